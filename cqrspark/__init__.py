@@ -1,0 +1,39 @@
+"""Guaranteed prediction intervals on every row of a Spark table."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cqrspark.errors import (
+    CqrSparkError,
+    DataError,
+    MissingDependencyError,
+    ModelError,
+    SettingsError,
+    require,
+)
+from cqrspark.version import __version__
+
+if TYPE_CHECKING:
+    from cqrspark.estimator import ConformalQuantileRegressor
+    from cqrspark.model import ConformalQuantileModel
+
+__all__ = [
+    "ConformalQuantileModel",
+    "ConformalQuantileRegressor",
+    "CqrSparkError",
+    "DataError",
+    "MissingDependencyError",
+    "ModelError",
+    "SettingsError",
+    "__version__",
+]
+
+# Imported on first use, so that the maths and the learners load without pyspark.
+_NEEDS_SPARK = {"ConformalQuantileModel": "model", "ConformalQuantileRegressor": "estimator"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _NEEDS_SPARK:
+        raise AttributeError(f"module 'cqrspark' has no attribute {name!r}")
+    require("pyspark", extra="spark")
+    return getattr(import_module(f"cqrspark.{_NEEDS_SPARK[name]}"), name)

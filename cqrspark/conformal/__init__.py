@@ -1,0 +1,1 @@
+"""The mathematics of conformalized quantile regression, on NumPy arrays."""

@@ -1,0 +1,58 @@
+"""Which order statistic of n calibration scores gives the guarantee."""
+
+import math
+from decimal import Decimal
+from fractions import Fraction
+
+import numpy as np
+
+
+def exact(level: float) -> Fraction:
+    """The decimal that the user typed: 0.68 is 17/25, not the double next to it."""
+    return Fraction(repr(float(level)))
+
+
+def level_name(level: float) -> str:
+    """The suffix of a level's columns: 0.9 gives 90, and 0.975 gives 97_5."""
+    return f"{(Decimal(repr(float(level))) * 100).normalize():f}".replace(".", "_")
+
+
+def tail_level(coverage: float, symmetric: bool) -> Fraction:
+    """The level at which each score is calibrated."""
+    return exact(coverage) if symmetric else (1 + exact(coverage)) / 2
+
+
+def conformal_rank(rows: int, level: Fraction, confidence: float | None = None) -> int:
+    """The rank k, counted from the smallest score. Above `rows`, no finite interval will do."""
+    marginal = math.ceil(level * (rows + 1))
+    if confidence is None:
+        return marginal
+    from scipy.stats import binom
+
+    # The k-th score covers a Beta(k, n + 1 - k) share of new rows, and that share reaches
+    # `level` with probability BinomialCDF(k - 1; n, level).
+    return max(marginal, int(binom.ppf(confidence, rows, float(level))) + 1)
+
+
+def rows_needed(level: Fraction, confidence: float | None = None) -> int:
+    """The fewest calibration rows whose `conformal_rank` exists."""
+    rows = math.ceil(level / (1 - level))
+    if confidence is not None:
+        rows = max(rows, math.floor(math.log1p(-confidence) / math.log(level)))
+        while conformal_rank(rows, level, confidence) > rows:
+            rows += 1
+    return rows
+
+
+def coverage_beta(rows: int, rank: int, symmetric: bool) -> tuple[int, int]:
+    """The Beta distribution of one calibrated model's true coverage, for untied scores.
+
+    Exact for a symmetric correction. With two tails it treats the lower and the upper misses as
+    disjoint blocks of one ordering, which is exact when the band has a constant shape.
+    """
+    missed = (rows + 1 - rank) * (1 if symmetric else 2)
+    return max(rows + 1 - missed, 1), missed
+
+
+def kth_smallest(scores: np.ndarray, rank: int) -> float:
+    return float(np.partition(scores, rank - 1)[rank - 1])

@@ -1,0 +1,130 @@
+"""From bands and labels to scores, and from bands and corrections to intervals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cqrspark.conformal import ranks, scores
+from cqrspark.conformal.scores import Band
+from cqrspark.errors import DataError
+from cqrspark.storable import check, storable
+
+
+class Intervals(NamedTuple):
+    prediction: np.ndarray  # (rows,)
+    lower: np.ndarray  # (levels, rows)
+    upper: np.ndarray
+    collapsed: np.ndarray  # (rows,)
+
+
+@storable("rule")
+@dataclass(frozen=True)
+class Rule:
+    """A conformal method with its options. Levels always run from lowest to highest.
+
+    Scores and corrections share one layout: (variants, tails, levels, rows). There is one tail if
+    `symmetric`, else two. A band of zero width is *flat*: cqr-r and cqr-m cannot divide by it.
+    Where that can happen, a second variant holds the plain cqr scores. It serves every flat row,
+    and all rows once any calibration row is flat. That choice treats the new row and the
+    calibration rows alike, so the guarantee survives it.
+    """
+
+    method: str = "cqr"
+    symmetric: bool = True
+    unit_floor: float = 0.0
+    lowest: float = -np.inf
+    highest: float = np.inf
+
+    def __post_init__(self) -> None:
+        check(self.method in scores.METHODS and self.lowest <= self.highest, "method")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of variants and of tails."""
+        may_be_flat = self.method != "cqr" and self.unit_floor == 0
+        return 2 if may_be_flat else 1, 1 if self.symmetric else 2
+
+    def rank(self, rows: int, coverage: float, confidence: float | None = None) -> int:
+        level = ranks.tail_level(coverage, self.symmetric)
+        return ranks.conformal_rank(rows, level, self._tail_confidence(confidence))
+
+    def check_rows(self, rows: int, coverage: float, confidence: float | None, remedy: str) -> None:
+        level = ranks.tail_level(coverage, self.symmetric)
+        needed = ranks.rows_needed(level, self._tail_confidence(confidence))
+        if rows < needed:
+            asked = f"coverage {coverage}" + (f" at confidence {confidence}" if confidence else "")
+            raise DataError(
+                f"{needed:,} calibration rows are needed for {asked}, and there are {rows:,}. "
+                + remedy
+            )
+
+    def flat(self, band: Band) -> np.ndarray:
+        """The rows whose band, at some level, is too narrow to serve as a unit."""
+        below, above = scores.units(band, self.method, 0.0)
+        floor = 0.0 if self.method == "cqr" else self.unit_floor
+        return (np.minimum(below, above) <= floor).any(axis=0)
+
+    def scores(self, band: Band, label: np.ndarray) -> np.ndarray:
+        variants = []
+        for below, above in [self._units(band), scores.units(band, "cqr", 0.0)][: self.shape[0]]:
+            under = scores.lower_score(band.low, below, label)
+            over = scores.upper_score(band.high, above, label)
+            variants.append([np.maximum(under, over)] if self.symmetric else [under, over])
+        return np.array(variants)
+
+    def settle(self, corrections: np.ndarray, any_flat: bool) -> tuple["Rule", np.ndarray]:
+        """The rule and the corrections to score with, given what calibration saw."""
+        if any_flat and self.shape[0] == 2:
+            return Rule("cqr", self.symmetric, 0.0, self.lowest, self.highest), corrections[1:]
+        return self, corrections
+
+    def calibrate(
+        self,
+        band: Band,
+        label: np.ndarray,
+        coverage: Sequence[float],
+        confidence: float | None = None,
+    ) -> tuple["Rule", np.ndarray]:
+        """Calibrate on rows held in memory. The corrections' last axis has length one."""
+        self.check_rows(len(label), max(coverage), confidence, "Use more rows.")
+        values = self.scores(band, label)
+        corrections = np.empty((*values.shape[:3], 1))
+        for index in np.ndindex(*values.shape[:3]):
+            rank = self.rank(len(label), coverage[index[2]], confidence)
+            corrections[index] = ranks.kth_smallest(values[index], rank)
+        return self.settle(corrections, bool(self.flat(band).any()))
+
+    def intervals(self, band: Band, corrections: np.ndarray) -> Intervals:
+        below, above = self._units(band)
+        chosen = corrections[0]
+        if self.shape[0] == 2:
+            chosen = np.where(self.flat(band), corrections[1], chosen)
+        lower = scores.lower_bound(band.low, below, chosen[0])
+        upper = scores.upper_bound(band.high, above, chosen[-1])
+        empty = lower > upper
+        if empty.any():
+            # The score is lowest where the two sides' excess distances meet.
+            lowest_score = upper + (lower - upper) * (above / (below + above))
+            lower, upper = (
+                np.where(empty, lowest_score, lower),
+                np.where(empty, lowest_score, upper),
+            )
+        for level in range(1, len(lower)):
+            np.minimum(lower[level], lower[level - 1], out=lower[level])
+            np.maximum(upper[level], upper[level - 1], out=upper[level])
+        lower, upper = (np.clip(side, self.lowest, self.highest) for side in (lower, upper))
+        prediction = np.clip(band.median[0], lower[0], upper[0])
+        return Intervals(prediction, lower, upper, empty.any(axis=0))
+
+    def _units(self, band: Band) -> tuple[np.ndarray, np.ndarray]:
+        below, above = scores.units(band, self.method, self.unit_floor)
+        if self.shape[0] == 1:
+            return below, above
+        flat = self.flat(band)
+        return np.where(flat, 1.0, below), np.where(flat, 1.0, above)
+
+    def _tail_confidence(self, confidence: float | None) -> float | None:
+        # Two tails share the chance of failure, by the union bound.
+        return confidence if confidence is None or self.symmetric else (1 + confidence) / 2

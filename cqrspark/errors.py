@@ -1,0 +1,66 @@
+"""The errors that users can mend. Each message names the cause and the remedy."""
+
+import re
+from collections.abc import Iterable
+from difflib import get_close_matches
+from importlib.util import find_spec
+
+
+class CqrSparkError(Exception):
+    """A mistake in the settings or the input. The commands exit with 2."""
+
+
+class SettingsError(CqrSparkError, ValueError):
+    """A setting is unknown, malformed or at odds with another."""
+
+
+class DataError(CqrSparkError, ValueError):
+    """A table cannot be read, used or written as asked."""
+
+
+class SourceChangedError(DataError):
+    """Two passes over one input saw different rows."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "The input gave different rows on two passes: it is being written to, or it is "
+            "computed with rand(), limit() or the like. Write it to a table and use that table."
+        )
+
+
+class ModelError(CqrSparkError, ValueError):
+    """A saved model is missing, damaged or too new."""
+
+
+class MissingDependencyError(CqrSparkError, ImportError):
+    """An optional package or Java is not installed."""
+
+
+class WorkerError(RuntimeError):
+    """Training on workers broke down. It is no mistake of the user's, so the commands exit with 1."""
+
+
+def first_line(error: BaseException) -> str:
+    """The line of a Spark error that says what went wrong, without its stack."""
+    java_error = getattr(error, "java_exception", None)
+    lines = (java_error.toString() if java_error else str(error)).strip().splitlines() or [""]
+    from_python = [line for line in lines if re.match(r"\s*[\w.]+Error: ", line)]
+    return (from_python or lines[:1])[-1].strip().rstrip(".")[:500]
+
+
+def require(module: str, extra: str) -> None:
+    """Raise unless an optional package is installed."""
+    if find_spec(module) is None:
+        raise MissingDependencyError(
+            f"{module} is not installed: run pip install '.[{extra}]' in the cqrspark checkout."
+        )
+
+
+def suggestion(name: object, valid: Iterable[str]) -> str:
+    """A sentence that names the nearest valid name, or some valid names if none is near."""
+    by_lower = {option.lower(): option for option in valid}
+    nearest = get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean {by_lower[nearest[0]]!r}?"
+    names = list(by_lower.values())
+    return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."

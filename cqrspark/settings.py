@@ -1,0 +1,128 @@
+"""The model's settings, declared once for Python, YAML and the command line."""
+
+import json
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from cqrspark import declared
+from cqrspark.conformal.ranks import level_name
+from cqrspark.conformal.rule import Rule
+from cqrspark.conformal.scores import METHODS
+from cqrspark.declared import Declared, Needs, names, one_of, setting, share, whole
+from cqrspark.errors import SettingsError
+from cqrspark.learners.interface import Learner
+from cqrspark.learners.training import LEARNERS, MIN_TRAINING_ROWS, make_learner
+from cqrspark.learners.tuning import OBJECTIVES
+
+MAX_LEVELS = 20
+
+
+def _levels(value: Any) -> tuple[float, ...]:
+    levels = tuple(sorted(declared.several(share)(value)))
+    if len(levels) > MAX_LEVELS:
+        raise Needs(f"at most {MAX_LEVELS} levels")
+    return levels
+
+
+def _learner(value: Any) -> Any:
+    is_object = isinstance(value, Learner) and not isinstance(value, type)
+    return value if is_object else one_of(*LEARNERS)(value)
+
+
+def _quantile_cols(value: Any) -> tuple[str, ...] | None:
+    columns = names(value)
+    if columns and len(columns) not in (2, 3):
+        raise Needs("the columns (lower, median, upper) or (lower, upper)")
+    return columns
+
+
+def _bounds(value: Any) -> tuple[float | None, float | None]:
+    pair = (None, None) if value is None else value
+    if isinstance(pair, list | tuple) and len(pair) == 2:
+        ends = [unset if end is None else end for end, unset in zip(pair, _UNBOUNDED, strict=True)]
+        if all(map(declared.is_number, ends)) and ends[0] < ends[1]:
+            lowest, highest = (float(end) if math.isfinite(end) else None for end in ends)
+            return lowest, highest
+    raise Needs("a lower and a higher limit, such as (0, None), or [0, null] in YAML")
+
+
+_UNBOUNDED = (-math.inf, math.inf)
+
+
+@dataclass(frozen=True)
+class Settings(Declared):
+    label_col: str = setting("label", declared.text, "the numeric column to cover")
+    feature_cols: tuple[str, ...] | None = setting(None, names, "the columns to learn from")
+    exclude_cols: tuple[str, ...] | None = setting(None, names, "columns not to learn from")
+    coverage: tuple[float, ...] = setting(0.9, _levels, "one level or a list")
+    method: str = setting("cqr", one_of(*METHODS), "the conformity score")
+    symmetric: bool = setting(True, declared.flag, "false calibrates each tail by itself")
+    learner: Any = setting("boosting", _learner, "what predicts the quantiles")
+    learner_params: dict[str, Any] | None = setting(None, declared.mapping, "the learner's options")
+    quantile_cols: tuple[str, ...] | None = setting(
+        None, _quantile_cols, "another model's quantiles, in place of a learner"
+    )
+    tune: str = setting("score", one_of(*OBJECTIVES), "how the quantile levels are chosen")
+    train_fraction: float = setting(0.8, share, "the share of labelled rows that train")
+    max_train_rows: int | None = setting(
+        None, whole(MIN_TRAINING_ROWS), "the most rows to train on, on the driver"
+    )
+    train_on: str = setting("driver", one_of("driver", "workers"), "where the learner trains")
+    num_workers: int | None = setting(None, whole(1), "the tasks that train on workers")
+    worker_timeout: int = setting(120, whole(1), "seconds to wait for a slot or a silent worker")
+    key_cols: tuple[str, ...] | None = setting(None, names, "rows with one key stay together")
+    time_col: str | None = setting(None, declared.text, "the latest rows calibrate")
+    group_cols: tuple[str, ...] | None = setting(None, names, "coverage holds within each group")
+    confidence: float | None = setting(None, share, "the chance that this model reaches coverage")
+    bounds: tuple[float | None, float | None] = setting(
+        (None, None), _bounds, "known limits of the label"
+    )
+    output_prefix: str = setting("", declared.text, "put before each new column's name")
+    seed: int = setting(0, whole(0), "decides the split and the learner's randomness")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("feature_cols", "quantile_cols", "group_cols"):
+            if self.label_col in (getattr(self, name) or ()):
+                raise SettingsError(f"{name} holds the label {self.label_col!r}. Take it out.")
+        if keys := set(self.key_cols or ()) & set(self.feature_cols or ()):
+            raise SettingsError(
+                f"{min(keys)!r} is in both key_cols and feature_cols. A key is never seen in both "
+                "training and calibration, so take it out of feature_cols."
+            )
+        if self.quantile_cols and (self.learner != "boosting" or self.learner_params):
+            raise SettingsError("quantile_cols stands in for a learner. Set only one of the two.")
+        if self.train_on == "workers" and self.learner != "network":
+            raise SettingsError(
+                "Only learner='network' can train on workers. Use it, or train_on='driver'."
+            )
+        if self.learner_params and not isinstance(self.learner, str):
+            raise SettingsError("learner_params is for built-in learners. Configure yours itself.")
+        self.make_learner()
+
+    def make_learner(self) -> Any:
+        return make_learner(self.learner, self.learner_params or {})
+
+    @property
+    def rule(self) -> Rule:
+        lowest, highest = self.bounds
+        return Rule(
+            self.method,
+            self.symmetric,
+            lowest=-math.inf if lowest is None else lowest,
+            highest=math.inf if highest is None else highest,
+        )
+
+    @property
+    def output_cols(self) -> list[str]:
+        """The new columns, in order: prediction, a lower and an upper for each level, status."""
+        ends = [f"{end}_{level_name(c)}" for c in self.coverage for end in ("lower", "upper")]
+        return [self.output_prefix + name for name in ("prediction", *ends, "interval_status")]
+
+    def to_plain(self) -> dict[str, Any]:
+        """As JSON values. A custom learner is left out, since only pickle could hold it."""
+        values = {name: getattr(self, name) for name in self.names()}
+        if not isinstance(self.learner, str):
+            del values["learner"]
+        return json.loads(json.dumps(values, default=lambda number: number.item()))

@@ -1,0 +1,97 @@
+"""Fitted objects as plain JSON values, and back, without pickle.
+
+Only dataclasses marked with `storable` can be rebuilt, so a file cannot name code to run. Their
+tags and field names are the model format: a change to one needs a new `format_version`.
+"""
+
+import base64
+import dataclasses
+import math
+import types
+import typing
+import zlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T", bound=type)
+
+_CLASSES: dict[str, type] = {}
+_TAGS: dict[type, str] = {}
+_DTYPES = ("|b1", "|u1", "<u2", "<u4", "<i4", "<i8", "<f4", "<f8")
+_MAX_ARRAY_BYTES = 2**31
+
+
+def storable(tag: str) -> Callable[[T], T]:
+    def register(cls: T) -> T:
+        _CLASSES[tag], _TAGS[cls] = cls, tag
+        return cls
+
+    return register
+
+
+def check(condition: object, what: str) -> None:
+    """Guard an invariant that the kernels rely on, since they do not check array bounds."""
+    if not condition:
+        raise ValueError(f"inconsistent {what}")
+
+
+def check_array(array: np.ndarray, dtype: type, shape: tuple[int | None, ...], what: str) -> None:
+    """`check` an array's type and shape. None stands for any length."""
+    check(array.dtype == dtype and array.ndim == len(shape), what)
+    check(all(want in (None, got) for want, got in zip(shape, array.shape, strict=True)), what)
+
+
+def within(indices: np.ndarray, stop: int) -> bool:
+    return bool(((indices >= 0) & (indices < stop)).all())
+
+
+def to_plain(value: Any) -> Any:
+    if type(value) in _TAGS:
+        fields = {f.name: to_plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return {"type": _TAGS[type(value)], **fields}
+    if isinstance(value, np.ndarray):
+        data = base64.b64encode(zlib.compress(value.tobytes(), 1)).decode()
+        return {"type": "array", "dtype": value.dtype.str, "shape": value.shape, "data": data}
+    if isinstance(value, list | tuple):
+        return [to_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"type": "float", "value": str(value)}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def from_plain(plain: Any, expected: Any) -> Any:
+    """Rebuild a value and hold it to the annotation `expected`."""
+    origin, arguments = typing.get_origin(expected), typing.get_args(expected)
+    if origin in (types.UnionType, typing.Union):
+        return None if plain is None else from_plain(plain, arguments[0])
+    if origin is tuple:
+        check(isinstance(plain, list), "list")
+        return tuple(from_plain(item, arguments[0]) for item in plain)
+    if origin is dict:
+        check(isinstance(plain, dict), "mapping")
+        return plain
+    value = _rebuild(plain) if isinstance(plain, dict) else plain
+    check(isinstance(value, float | int if expected is float else expected), expected.__name__)
+    return value
+
+
+def _rebuild(plain: dict[str, Any]) -> Any:
+    fields = dict(plain)
+    tag = fields.pop("type")
+    if tag == "array":
+        return _array(**fields)
+    if tag == "float":
+        return float(fields["value"])
+    cls = _CLASSES[tag]
+    hints = typing.get_type_hints(cls)
+    return cls(**{name: from_plain(value, hints[name]) for name, value in fields.items()})
+
+
+def _array(dtype: str, shape: list[int], data: str) -> np.ndarray:
+    check(dtype in _DTYPES and all(0 <= length < _MAX_ARRAY_BYTES for length in shape), "array")
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    check(size < _MAX_ARRAY_BYTES, "array size")
+    raw = zlib.decompressobj().decompress(base64.b64decode(data), size + 1)
+    return np.frombuffer(raw, dtype).reshape(shape).copy()

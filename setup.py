@@ -1,0 +1,46 @@
+import re
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+ROOT = Path(__file__).parent
+VERSION = re.findall(r'__version__ = "(.+)"', (ROOT / "cqrspark/version.py").read_text())[0]
+
+setup(
+    name="cqrspark",
+    version=VERSION,
+    description="Guaranteed prediction intervals on every row of a lake table, with Spark",
+    long_description=(ROOT / "README.md").read_text(encoding="utf-8"),
+    long_description_content_type="text/markdown",
+    packages=find_packages(include=["cqrspark", "cqrspark.*"]),
+    package_data={"cqrspark": ["py.typed"]},
+    python_requires=">=3.10",
+    # The lower bounds are those of Databricks 15.4 ML, so installing there upgrades nothing.
+    install_requires=[
+        "charset-normalizer>=2.0",
+        "clevercsv>=0.8",
+        "filelock>=3.9",
+        "lightgbm>=4.3",
+        "matplotlib>=3.7",
+        "numba>=0.57",
+        "numpy>=1.23",
+        "pandas>=1.5.3",
+        "pyarrow>=14",
+        "pyyaml>=6.0",
+        "quantile-forest>=1.3.11",
+        "scikit-learn>=1.3",
+        "scipy>=1.10",
+        "threadpoolctl>=2.2",
+    ],
+    extras_require={
+        # An extra, because a second pyspark breaks a Databricks runtime.
+        "spark": ["pyspark>=3.5", "pandas<3"],
+        "connect": ["pyspark[connect]>=3.5", "pandas<3"],
+        "torch": ["torch>=2.0"],
+        "mlflow": ["mlflow>=2.13"],
+        "test": ["pytest>=8", "pytest-xdist>=3.5", "hypothesis>=6.100", "psutil>=5.9"],
+        "lint": ["ruff", "mypy", "types-PyYAML"],
+        "benchmarks": ["mapie>=1.6", "xgboost-cpu", "catboost", "psutil>=5.9"],
+    },
+    entry_points={"console_scripts": ["cqrspark=cqrspark.cli:main"]},
+)
