@@ -1,0 +1,139 @@
+"""A user's own learner. Its fitted form is the one part of a model that needs pickle."""
+
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cqrspark.errors import ModelError, SettingsError
+from cqrspark.learners.design import Design, Designed
+from cqrspark.learners.interface import (
+    Fit,
+    Learner,
+    Levels,
+    Predictor,
+    TrainingSet,
+    fit_with_held_out,
+)
+from cqrspark.storable import storable
+
+_trusted = ContextVar("trusted", default=True)
+
+
+@contextmanager
+def trusting_code(trust: bool) -> Iterator[None]:
+    """Decide whether a model that is rebuilt inside the block may hold pickled code."""
+    token = _trusted.set(trust)
+    try:
+        yield
+    finally:
+        _trusted.reset(token)
+
+
+def pickled(value: Any) -> np.ndarray:
+    # Unlike pickle, cloudpickle can store a class that was defined in a notebook.
+    from pyspark import cloudpickle
+
+    return np.frombuffer(cloudpickle.dumps(value), np.uint8)
+
+
+@storable("pickled")
+@dataclass(frozen=True)
+class PickledPredictor:
+    code: np.ndarray
+    outputs: int
+
+    def __post_init__(self) -> None:
+        if not _trusted.get():
+            raise ModelError(
+                "This model holds a custom learner, and loading it runs pickled code. If you "
+                "trust its author, load it with trust_code=True (--trust-code)."
+            )
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return pickle.loads(self.code.tobytes())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"code": self.code, "outputs": self.outputs}
+
+    def predict(self, features: np.ndarray) -> np.ndarray:
+        if not len(features):
+            return np.empty((0, self.outputs))
+        quantiles = np.asarray(self._predictor.predict(features), np.float64)
+        if quantiles.shape != (len(features), self.outputs) or not np.isfinite(quantiles).all():
+            raise SettingsError(
+                "learner: predict() has to return finite numbers of shape (rows, levels) = "
+                f"{(len(features), self.outputs)}, and returned shape {quantiles.shape}."
+            )
+        # A library's last bits can depend on the batch, which would untie tied scores.
+        return quantiles.astype(np.float32).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Custom:
+    learner: Learner
+
+    def train(self, data: TrainingSet, levels: Levels) -> Fit:
+        def fit(rows: TrainingSet) -> Predictor:
+            design = Design.learn(rows)
+            fitted = self.learner.fit(design.apply(rows.features).T, rows.label, levels.grid)
+            if not isinstance(fitted, Predictor):
+                raise SettingsError(
+                    f"learner: fit() has to return an object with predict(), and gave {fitted!r}."
+                )
+            return Designed(design, PickledPredictor(pickled(fitted), len(levels.grid)))
+
+        return fit_with_held_out(fit, data, levels)
+
+
+@dataclass(frozen=True)
+class ScikitLearnQuantiles:
+    """Adapts a scikit-learn regressor of one quantile: a clone is fitted for each level.
+
+    `level_param` names the parameter that takes the level. Left out, it is `quantile` where the
+    regressor has one, and else `alpha`.
+    """
+
+    regressor: Any
+    level_param: str | None = None
+
+    def fit(self, features: np.ndarray, label: np.ndarray, levels: np.ndarray) -> Predictor:
+        from sklearn.base import clone
+
+        name = self.level_param or self._level_param()
+        return _PerLevel(
+            [
+                clone(self.regressor).set_params(**{name: float(level)}).fit(features, label)
+                for level in levels
+            ]
+        )
+
+    def _level_param(self) -> str:
+        params = self.regressor.get_params()
+        for name in params:
+            prefix, _, last = name.rpartition("__")
+            losses = [params.get(f"{prefix}__{k}" if prefix else k) for k in ("loss", "objective")]
+            if last == "quantile" and losses[0] in (None, "quantile"):
+                return name
+            if last == "alpha" and "quantile" in losses:
+                return name
+        if params.get("objective") == "quantile":
+            return "alpha"
+        raise SettingsError(
+            f"learner: {type(self.regressor).__name__} is not set up to fit a quantile. Give it "
+            "loss='quantile', or name its level parameter with ScikitLearnQuantiles(level_param=)."
+        )
+
+
+@dataclass(frozen=True)
+class _PerLevel:
+    regressors: list[Any]
+
+    def predict(self, features: np.ndarray) -> np.ndarray:
+        return np.column_stack([regressor.predict(features) for regressor in self.regressors])

@@ -1,0 +1,100 @@
+"""Quantile regression forests, trained with quantile-forest."""
+
+import random
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cqrspark.learners.design import Design, Designed
+from cqrspark.learners.interface import Fit, Levels, Predictor, TrainingSet, fit_with_held_out
+from cqrspark.learners.kernels.forest import QuantileForest
+from cqrspark.learners.options import option
+from cqrspark.learners.warp import Warp, Warped
+
+
+@dataclass(frozen=True)
+class Forest:
+    """The model holds at most n_estimators * max_leaf_nodes * max_samples_leaf labels."""
+
+    n_estimators: int = option(100, 1, 5000)
+    max_leaf_nodes: int = option(16_384, 2, 2**20)
+    max_samples_leaf: int = option(3, 1, 256)
+    min_samples_leaf: int = option(1, 1, 10**9)
+    max_features: float | None = option(None, 0.001, 1)
+    max_rows: int = option(200_000, 10, 10**9)
+    extra_trees: bool = True
+    warp: bool = True
+
+    def train(self, data: TrainingSet, levels: Levels) -> Fit:
+        warp = Warp.learn(data.label) if self.warp else Warp()
+
+        def fit(rows: TrainingSet) -> Predictor:
+            rows = rows.sample(self.max_rows)
+            rows = replace(rows, label=warp.forward(rows.label).astype(np.float32))
+            design = Design.learn(rows)
+            inputs = design.apply(rows.features).T
+            forest = self.fit_library_forest(inputs, rows.label, rows.seed, rows.threads)
+            return Warped(warp, Designed(design, export(forest, levels.grid)))
+
+        return replace(fit_with_held_out(fit, data, levels), notes={"trees": self.n_estimators})
+
+    def fit_library_forest(
+        self, inputs: np.ndarray, label: np.ndarray, seed: int, threads: int
+    ) -> Any:
+        from quantile_forest import ExtraTreesQuantileRegressor, RandomForestQuantileRegressor
+
+        kind = ExtraTreesQuantileRegressor if self.extra_trees else RandomForestQuantileRegressor
+        forest = kind(
+            n_estimators=self.n_estimators,
+            max_leaf_nodes=self.max_leaf_nodes,
+            max_samples_leaf=self.max_samples_leaf,
+            min_samples_leaf=self.min_samples_leaf,
+            max_features=float(self.max_features or min(1, 2 / inputs.shape[1] ** 0.5)),
+            random_state=seed % 2**32,
+            n_jobs=threads,
+        )
+        users_state = random.getstate()  # the library reseeds Python's global generator
+        try:
+            return forest.fit(inputs, label)
+        finally:
+            random.setstate(users_state)
+
+
+def export(forest: Any, levels: np.ndarray) -> QuantileForest:
+    """A fitted quantile-forest model as arrays that give its default predictions."""
+    labels = np.asarray(forest.forest_.y_train)[0]
+    members = np.asarray(forest.forest_.y_train_leaves)  # positions in `labels`, from 1; 0 pads
+    roots, features, thresholds, children, leaf_sizes, leaf_labels = [], [], [], [], [], []
+    nodes = leaves = 0
+    for estimator, tree_members in zip(forest.estimators_, members, strict=True):
+        tree = estimator.tree_
+        inner = np.flatnonzero(tree.children_left >= 0)
+        pairs = np.column_stack([tree.children_left[inner], tree.children_right[inner]])
+        order = np.concatenate([[0], pairs.ravel()])
+        left = tree.children_left[order]
+        is_leaf = left < 0
+        leaf_numbers = leaves + np.cumsum(is_leaf) - 1
+        children.append(np.where(is_leaf, -1 - leaf_numbers, nodes + np.argsort(order)[left]))
+        features.append(np.maximum(tree.feature[order], 0))
+        thresholds.append(tree.threshold[order])
+        held = tree_members[order[is_leaf], 0]
+        leaf_sizes.append((held > 0).sum(axis=1))
+        leaf_labels.append(held[held > 0] - 1)
+        roots.append(nodes)
+        nodes, leaves = nodes + len(order), leaves + int(is_leaf.sum())
+
+    # The trees compare float32 features with double thresholds. Rounding a threshold down keeps
+    # every decision; rounding it to the nearest float32 does not.
+    exact = np.concatenate(thresholds)
+    nearest = exact.astype(np.float32)
+    return QuantileForest(
+        roots=np.array(roots, np.int32),
+        feature=np.concatenate(features).astype(np.uint16),
+        threshold=np.where(nearest > exact, np.nextafter(nearest, np.float32(-np.inf)), nearest),
+        child=np.concatenate(children).astype(np.int32),
+        leaf_start=np.concatenate([[0], *leaf_sizes]).cumsum().astype(np.int32),
+        leaf_labels=np.concatenate(leaf_labels).astype(np.int32),
+        labels=labels.astype(np.float32),
+        levels=np.array(levels, np.float64),
+    )

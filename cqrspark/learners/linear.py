@@ -1,0 +1,75 @@
+"""Linear quantile regression for many rows: all levels at once, by L-BFGS on a smoothed loss."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cqrspark.learners.design import DenseModel, Design
+from cqrspark.learners.interface import Fit, Levels, TrainingSet, fit_with_held_out
+from cqrspark.learners.kernels.dense import Layer
+from cqrspark.learners.options import option
+
+_CHUNK_ROWS = 8192
+
+
+@dataclass(frozen=True)
+class Linear:
+    penalty: float = option(2.0, 1e-6, 1e12)
+    max_iterations: int = option(100, 1, 100_000)
+
+    def train(self, data: TrainingSet, levels: Levels) -> Fit:
+        return fit_with_held_out(lambda rows: self._fit(rows, levels.grid), data, levels)
+
+    def _fit(self, data: TrainingSet, levels: np.ndarray) -> DenseModel:
+        from scipy.optimize import minimize
+
+        design, rows = Design.learn(data), len(data)
+        inputs = design.apply(data.features)
+        means = inputs.mean(axis=1, dtype=np.float64)
+        inputs -= means[:, None].astype(np.float32)
+        chunks = [slice(start, start + _CHUNK_ROWS) for start in range(0, rows, _CHUNK_ROWS)]
+
+        # Whitened inputs make the loss round, so that few iterations are needed.
+        gram = sum(part @ part.T for part in (inputs[:, c].astype(np.float64) for c in chunks))
+        eigenvalues, basis = np.linalg.eigh(gram)
+        whiten = basis / np.sqrt((np.maximum(eigenvalues, 0) + self.penalty) / rows)
+        for chunk in chunks:
+            inputs[:, chunk] = whiten.T @ inputs[:, chunk]
+        least_squares = sum(inputs[:, c] @ data.label[c] for c in chunks) / rows
+        residual = data.label - least_squares.astype(np.float32) @ inputs
+        unit = max(float(np.abs(residual - np.median(residual)).mean()), 1e-9)
+        target = (residual / unit).astype(np.float32)
+
+        # The pinball loss is made quadratic within `bandwidth` of zero. That is the convolution
+        # smoothing of He, Pan, Tan and Zhou, whose bias vanishes as the rows grow.
+        bandwidth = max(((design.width + np.log(rows)) / rows) ** 0.4, 0.02)
+        tilt = (levels[:, None] - 0.5).astype(np.float32)
+        ridge = self.penalty * np.square(whiten).sum(axis=0) / rows
+
+        def loss_and_gradient(flat: np.ndarray) -> tuple[float, np.ndarray]:
+            theta = flat.reshape(len(levels), -1)
+            loss = (ridge * np.square(theta[:, 1:])).sum() / 2
+            gradient = np.column_stack([np.zeros(len(levels)), ridge * theta[:, 1:]])
+            single = theta.astype(np.float32)
+            for chunk in chunks:
+                error = target[chunk] - single[:, :1] - single[:, 1:] @ inputs[:, chunk]
+                soft = np.clip(error / np.float32(2 * bandwidth), -0.5, 0.5)
+                slope = soft + tilt
+                loss += (slope * error - np.float32(bandwidth) * soft**2).sum(dtype=float) / rows
+                gradient[:, 0] -= slope.sum(axis=1) / rows
+                gradient[:, 1:] -= slope @ inputs[:, chunk].T / rows
+            return loss, gradient.ravel()
+
+        start = np.zeros((len(levels), 1 + design.width))
+        start[:, 0] = np.quantile(target, levels)
+        options = {"maxiter": self.max_iterations, "ftol": 1e-7}
+        found = minimize(
+            loss_and_gradient, start.ravel(), jac=True, method="L-BFGS-B", options=options
+        )
+        slopes = least_squares + unit * found.x.reshape(start.shape)[:, 1:]
+        intercepts = [
+            np.quantile(data.label - slope.astype(np.float32) @ inputs, level)
+            for slope, level in zip(slopes, levels, strict=True)
+        ]
+        weight = slopes @ whiten.T
+        return DenseModel(design, ((Layer.of(weight, intercepts - weight @ means),),))

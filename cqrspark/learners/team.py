@@ -1,0 +1,19 @@
+"""The processes that train one model together. On the driver the team is one process."""
+
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+class Team:
+    """A team of one. `engine.workers` provides the team that spans a barrier stage."""
+
+    rank = 0
+    device: str | None = None
+
+    def total(self, tensor: Any) -> None:
+        """Replace a torch tensor with its sum over the team."""
+
+    def gather(self, value: T) -> list[T]:
+        """Every member's value, in rank order."""
+        return [value]
