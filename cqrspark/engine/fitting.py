@@ -1,0 +1,166 @@
+"""A fit from end to end: check the schema, split, train, calibrate."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from datetime import datetime, timezone
+from typing import Any, TypeVar
+
+from pyspark.sql import DataFrame
+
+from cqrspark.conformal.rule import Rule
+from cqrspark.engine import driver_training, runtime, workers
+from cqrspark.engine.calibration import calibrate, check_group_count
+from cqrspark.engine.columns import Columns
+from cqrspark.engine.encoding import Encoding, Feature
+from cqrspark.engine.fitted import BandSource, FittedModel
+from cqrspark.engine.rows import LabelledRows, measure_vectors
+from cqrspark.engine.split import Part, Split, split, whole
+from cqrspark.engine.training_table import learn_encoding, training_set
+from cqrspark.errors import SourceChangedError, require
+from cqrspark.learners.training import check_training_rows, train
+from cqrspark.progress import log, step
+from cqrspark.settings import Settings
+from cqrspark.version import __version__
+
+T = TypeVar("T")
+HeldOutReader = Callable[[FittedModel, LabelledRows], Any]
+
+
+def on_steady_rows(frame: DataFrame, work: Callable[[DataFrame], T]) -> T:
+    """Run `work`. If the rows change under it, run it once more on a frozen copy."""
+    try:
+        return work(frame)
+    except SourceChangedError:
+        if (copy := runtime.frozen(frame)) is None:
+            raise
+    log.warning("The input changed between two passes, so the work starts again on a frozen copy")
+    return work(copy)
+
+
+def fit(
+    frame: DataFrame,
+    settings: Settings,
+    test_fraction: float = 0.0,
+    read_held_out: HeldOutReader | None = None,
+) -> tuple[FittedModel, Any]:
+    """The model, and what `read_held_out` makes of the `test_fraction` of rows kept from it."""
+    return on_steady_rows(frame, lambda rows: _fit(rows, settings, test_fraction, read_held_out))
+
+
+def labelled_rows(frame: DataFrame, settings: Settings) -> tuple[LabelledRows, str]:
+    """The rows with every candidate feature, and the time zone that they are read in."""
+    columns = Columns(frame)
+    zone = runtime.conf(frame.sparkSession, "spark.sql.session.timeZone", "UTC")
+    if settings.quantile_cols:
+        fields = [columns.field(n, "quantile_cols", ["number"]) for n in settings.quantile_cols]
+        features = [Feature(field.name, "number") for field in fields]
+    else:
+        features = columns.candidates(settings)
+    # Building the rows checks the rest of the schema, before the first job.
+    rows = LabelledRows.of(frame, settings, features, zone)
+    if any(feature.kind == "vector" for feature in features):
+        features = measure_vectors(frame, features, chosen=bool(settings.feature_cols))
+        rows = LabelledRows.of(frame, settings, features, zone)
+    return rows, zone
+
+
+def _fit(
+    frame: DataFrame, settings: Settings, test_fraction: float, read_held_out: HeldOutReader | None
+) -> tuple[FittedModel, Any]:
+    if settings.learner == "network":
+        require("torch", extra="torch")
+    rows, zone = labelled_rows(frame, settings)
+    tasks = workers.reserve(frame.sparkSession, settings) if settings.train_on == "workers" else 0
+    if settings.group_cols:
+        check_group_count(rows.usable)
+    with ExitStack() as stack:
+        with step("Splitting the rows"):
+            parts = _split(stack, rows, settings, test_fraction)
+        counts = _check_parts(parts, settings)
+
+        learner_facts: dict[str, Any] = {"name": "quantile_cols"}
+        if settings.quantile_cols:
+            source = BandSource(Encoding(rows.features, zone), None, len(settings.coverage))
+            rule = settings.rule
+        else:
+            with step(f"Training on {counts['training']:,} rows"):
+                source, rule, learner_facts = _train(parts.train, rows, zone, settings, tasks)
+
+        with step(f"Calibrating on {counts['calibration']:,} rows"):
+            inputs = rows.inputs(source.encoding.features)
+            calibration = calibrate(
+                parts.calibration, inputs, source, rule, settings, settings.coverage
+            )
+        facts = {
+            "rows": counts,
+            "learner": learner_facts,
+            "fitted_at": now(),
+            "cqrspark_version": __version__,
+        }
+        model = FittedModel(settings.to_plain(), facts, source, calibration)
+        if runtime.is_connect(frame.sparkSession):
+            runtime.shipped(frame.sparkSession, model)  # refuse now what could not score later
+        if not (read_held_out and counts["held_out"]):
+            return model, None
+        return model, read_held_out(model, replace(rows, usable=parts.held_out.frame))
+
+
+def now() -> str:
+    return datetime.now(timezone.utc).isoformat(timespec="seconds")
+
+
+def _split(stack: ExitStack, rows: LabelledRows, settings: Settings, test_fraction: float) -> Split:
+    if settings.quantile_cols and not test_fraction:
+        return whole(rows)
+    fraction, cap = 0.0 if settings.quantile_cols else settings.train_fraction, None
+    if fraction and settings.train_on == "driver":
+        cap = driver_training.row_cap(rows.usable.sparkSession, settings, rows.features)
+    return stack.enter_context(split(rows, fraction, cap, test_fraction, settings.seed))
+
+
+def _check_parts(parts: Split, settings: Settings) -> dict[str, int]:
+    if parts.dropped:
+        also = " or quantile" if settings.quantile_cols else ""
+        log.warning(
+            "Dropped %s rows with a null, NaN or infinite label%s", f"{parts.dropped:,}", also
+        )
+    if parts.unused:
+        log.info("%s earlier rows exceed max_train_rows and are not used", f"{parts.unused:,}")
+    remedy = "Use more labelled rows or a lower coverage"
+    remedy += "." if settings.quantile_cols else ", or lower train_fraction."
+    settings.rule.check_rows(
+        parts.calibration.tally.rows, settings.coverage[-1], settings.confidence, remedy
+    )
+    if not settings.quantile_cols:
+        check_training_rows(parts.train.tally.rows)
+    return {
+        "training": parts.train.tally.rows,
+        "calibration": parts.calibration.tally.rows,
+        "held_out": parts.held_out.tally.rows,
+        "dropped": parts.dropped,
+        "unused": parts.unused,
+    }
+
+
+def _train(
+    part: Part, rows: LabelledRows, zone: str, settings: Settings, tasks: int
+) -> tuple[BandSource, Rule, dict[str, Any]]:
+    drop_ids = not settings.feature_cols
+    if tasks:
+        encoding = Encoding.learn(rows.features, workers.text_counts(part, rows), zone, drop_ids)
+        inputs = rows.inputs(encoding.features)
+        learner, rule, notes = workers.train_on_workers(part, inputs, encoding, settings, tasks)
+    else:
+        table = driver_training.collect(part, rows)
+        encoding, inputs = learn_encoding(table, rows.features, zone, drop_ids)
+        threads = driver_training.driver_threads()
+        data = training_set(table, inputs, encoding, settings.seed, threads)
+        del table
+        trained = train(
+            data, settings.make_learner(), settings.coverage, settings.tune, settings.rule
+        )
+        (learner, rule), notes = trained.tuned(settings.rule), trained.fit.notes
+    custom = f"custom ({type(settings.learner).__name__})"
+    facts = {"name": settings.learner if isinstance(settings.learner, str) else custom, **notes}
+    return BandSource(encoding, learner, len(settings.coverage)), rule, facts

@@ -1,0 +1,33 @@
+"""A function of Arrow batches as a Spark column."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+
+BatchFunction = Callable[[Any, list[pa.Array]], Sequence[np.ndarray]]
+
+
+def batch_column(
+    function: BatchFunction, handle: Any, inputs: Sequence[Column], outputs: dict[str, str]
+) -> Column:
+    """A struct of `outputs` (name: SQL type) from `function(handle.value, batch of inputs)`.
+
+    NaN in a result becomes null. The UDF is left deterministic, so that Spark evaluates it once
+    for all its fields and still pushes filters on other columns down to the source.
+    """
+    names = list(outputs)
+
+    def over_pandas(batches: Iterator[tuple[pd.Series, ...]]) -> Iterator[pd.DataFrame]:
+        value = handle.value
+        for batch in batches:
+            columns = batch if isinstance(batch, tuple) else (batch,)
+            results = function(value, [pa.Array.from_pandas(column) for column in columns])
+            yield pd.DataFrame(dict(zip(names, results, strict=True)))
+
+    schema = ", ".join(f"{name} {kind}" for name, kind in outputs.items())
+    return F.pandas_udf(over_pandas, schema)(*inputs)  # type: ignore[call-overload]
