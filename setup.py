@@ -13,13 +13,14 @@ setup(
     long_description=(ROOT / "README.md").read_text(encoding="utf-8"),
     long_description_content_type="text/markdown",
     packages=find_packages(include=["cqrspark", "cqrspark.*"]),
-    package_data={"cqrspark": ["py.typed"]},
+    package_data={"cqrspark": ["py.typed", "lake/ivysettings.xml"]},
     python_requires=">=3.10",
     # The lower bounds are those of Databricks 15.4 ML, so installing there upgrades nothing.
     install_requires=[
         "charset-normalizer>=2.0",
         "clevercsv>=0.8",
         "filelock>=3.9",
+        "joblib>=1.2",
         "lightgbm>=4.3",
         "matplotlib>=3.7",
         "numba>=0.57",

@@ -119,7 +119,7 @@ class Columns:
         """One text for several columns, with nulls kept apart: see `fitted.group_key`."""
         parts = []
         for name in names:
-            kinds = ["number", "text", *_TIMES] if role == "group_cols" else []
+            kinds = ["number", "text", "date"] if role == "group_cols" else []
             field = self.field(name, role, kinds)
             text = _as_text(column(field.name), field.dataType)
             parts.append(F.coalesce(F.concat(F.length(text), F.lit(":"), text), F.lit("-")))
@@ -147,16 +147,15 @@ class Columns:
     def _earlier_outputs(self, settings: Settings) -> set[str]:
         if settings.output_cols[-1] not in self:
             return set()
-        pattern = (
-            re.escape(settings.output_prefix) + r"(prediction|interval_status|(low|upp)er_\d.*)"
-        )
+        names = r"(prediction|interval_status|(lower|upper)_[\d_]+)"
+        pattern = re.escape(settings.output_prefix) + names
         outputs = {field.name for field in self.fields if re.fullmatch(pattern, field.name)}
         log.info("Not features: %s come from earlier scoring", ", ".join(sorted(outputs)))
         return outputs
 
 
 def _wall_clock(value: Column, data_type: T.DataType, time_zone: str) -> Column:
-    """Whole seconds since 1970 as a clock in `time_zone` shows them, whatever the session's zone."""
+    """Whole seconds since 1970 on a clock in `time_zone`, whatever the session's zone."""
     if isinstance(data_type, T.TimestampType):
         return F.unix_seconds(F.from_utc_timestamp(value, time_zone)).cast("double")
     seconds = F.unix_date(value.cast("date")) * 86_400.0

@@ -107,6 +107,11 @@ class FittedModel:
     def settings(self) -> Settings:
         return Settings.of(self.plain_settings)
 
+    def check_scores(self) -> None:
+        """Score no rows, which runs every check on sizes and compiles nothing."""
+        if self.source.learner:
+            self.source.learner.bands(np.empty((0, len(self.source.encoding.categories))))
+
     def intervals(self, columns: Sequence[Any]) -> tuple[list[np.ndarray], np.ndarray]:
         """The new number columns, NaN where missing, and each row's position in `STATUSES`.
 

@@ -43,9 +43,13 @@ def fit(
     settings: Settings,
     test_fraction: float = 0.0,
     read_held_out: HeldOutReader | None = None,
+    source_facts: dict[str, Any] | None = None,
 ) -> tuple[FittedModel, Any]:
     """The model, and what `read_held_out` makes of the `test_fraction` of rows kept from it."""
-    return on_steady_rows(frame, lambda rows: _fit(rows, settings, test_fraction, read_held_out))
+    facts = {"source": source_facts} if source_facts else {}
+    return on_steady_rows(
+        frame, lambda rows: _fit(rows, settings, test_fraction, read_held_out, facts)
+    )
 
 
 def labelled_rows(frame: DataFrame, settings: Settings) -> tuple[LabelledRows, str]:
@@ -66,7 +70,11 @@ def labelled_rows(frame: DataFrame, settings: Settings) -> tuple[LabelledRows, s
 
 
 def _fit(
-    frame: DataFrame, settings: Settings, test_fraction: float, read_held_out: HeldOutReader | None
+    frame: DataFrame,
+    settings: Settings,
+    test_fraction: float,
+    read_held_out: HeldOutReader | None,
+    facts: dict[str, Any],
 ) -> tuple[FittedModel, Any]:
     if settings.learner == "network":
         require("torch", extra="torch")
@@ -93,6 +101,7 @@ def _fit(
                 parts.calibration, inputs, source, rule, settings, settings.coverage
             )
         facts = {
+            **facts,
             "rows": counts,
             "learner": learner_facts,
             "fitted_at": now(),
@@ -119,19 +128,20 @@ def _split(stack: ExitStack, rows: LabelledRows, settings: Settings, test_fracti
     return stack.enter_context(split(rows, fraction, cap, test_fraction, settings.seed))
 
 
-def _check_parts(parts: Split, settings: Settings) -> dict[str, int]:
+def check_calibration_rows(parts: Split, settings: Settings, remedy: str) -> None:
     if parts.dropped:
-        also = " or quantile" if settings.quantile_cols else ""
-        log.warning(
-            "Dropped %s rows with a null, NaN or infinite label%s", f"{parts.dropped:,}", also
-        )
+        what = "label or quantile" if settings.quantile_cols else "label"
+        log.warning("Dropped %s rows with a null, NaN or infinite %s", f"{parts.dropped:,}", what)
+    rows = parts.calibration.tally.rows
+    settings.rule.check_rows(rows, settings.coverage[-1], settings.confidence, remedy)
+
+
+def _check_parts(parts: Split, settings: Settings) -> dict[str, int]:
     if parts.unused:
         log.info("%s earlier rows exceed max_train_rows and are not used", f"{parts.unused:,}")
     remedy = "Use more labelled rows or a lower coverage"
     remedy += "." if settings.quantile_cols else ", or lower train_fraction."
-    settings.rule.check_rows(
-        parts.calibration.tally.rows, settings.coverage[-1], settings.confidence, remedy
-    )
+    check_calibration_rows(parts, settings, remedy)
     if not settings.quantile_cols:
         check_training_rows(parts.train.tally.rows)
     return {

@@ -18,6 +18,10 @@ from cqrspark.progress import log
 
 # One Connect message holds 128 MiB, and the plan needs some of it.
 MAX_CONNECT_BYTES = 120 * 2**20
+_SMALLER_MODEL = (
+    "Make the model smaller: in learner_params lower n_estimators or max_leaf_nodes (forest) or "
+    "max_rounds (boosting), or use fewer groups or levels."
+)
 
 
 def is_connect(spark: SparkSession) -> bool:
@@ -37,6 +41,25 @@ def conf(spark: SparkSession, name: str, default: str = "") -> str:
         return spark.conf.get(name) or default
     except Exception:
         return default
+
+
+@contextmanager
+def temporary_conf(spark: SparkSession, settings: dict[str, str]) -> Iterator[bool]:
+    """Apply settings inside the block and then restore the user's. Yields False if refused."""
+    earlier: dict[str, str] = {}
+    try:
+        with suppress(Exception):
+            for name, value in settings.items():
+                before = conf(spark, name)
+                spark.conf.set(name, value)
+                earlier[name] = before
+        yield len(earlier) == len(settings)
+    finally:
+        for name, before in earlier.items():
+            if before:
+                spark.conf.set(name, before)
+            else:
+                spark.conf.unset(name)
 
 
 def is_local(spark: SparkSession) -> bool:
@@ -119,16 +142,15 @@ def frozen(frame: DataFrame) -> DataFrame | None:
         return None
 
 
-def shipped(spark: SparkSession, value: Any) -> Any:
+def shipped(spark: SparkSession, value: Any, remedy: str = _SMALLER_MODEL) -> Any:
     """A small handle for closures, whose `.value` is unpickled once in each Python worker."""
     if not is_connect(spark):
         return spark.sparkContext.broadcast(value)
     payload = pickle.dumps(value)
     if len(payload) > MAX_CONNECT_BYTES:
         raise SettingsError(
-            f"The model takes {len(payload) / 2**20:.0f} MiB, and Spark Connect can ship "
-            f"{MAX_CONNECT_BYTES / 2**20:.0f} MiB. In learner_params lower n_estimators or "
-            "max_leaf_nodes (forest) or max_rounds (boosting), or use fewer group_cols or levels."
+            f"The executors need {len(payload) / 2**20:.0f} MiB, and Spark Connect can ship "
+            f"{MAX_CONNECT_BYTES / 2**20:.0f} MiB. {remedy}"
         )
     return _InClosure(payload)
 

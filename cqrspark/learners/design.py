@@ -99,7 +99,7 @@ class DenseModel:
     def predict(self, features: np.ndarray) -> np.ndarray:
         total = np.zeros((len(self.members[0][-1].bias), len(features)))
         batch = max(256, _BATCH_CELLS // self.design.width)
-        for start in range(0, len(features), batch):
+        for start in range(0, max(len(features), 1), batch):
             design = self.design.apply(features[start : start + batch])
             for layers in self.members:
                 values = design

@@ -67,7 +67,7 @@ class BoostedTrees:
         """The sums, (outputs, rows). Column-major features are read without a copy."""
         check(within(self._plan.slot_feature, features.shape[1]), "feature count")
         sums = np.zeros((self.outputs, len(features)))
-        if len(self.tree_splits):
+        if len(self.tree_splits) and len(features):
             columns = np.require(features.T, np.float64, ["C", "W"])
             _add_trees(columns, *self._plan, self.tree_output, self.leaf_value, sums)
         return sums

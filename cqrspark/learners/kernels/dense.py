@@ -29,7 +29,8 @@ class Layer:
         """From (inputs, rows) to (outputs, rows)."""
         check(len(inputs) == self.weight.shape[1], "layer sizes")
         outputs = np.empty((len(self.bias), inputs.shape[1]), np.float32)
-        _affine(np.ascontiguousarray(inputs, np.float32), self.weight, self.bias, outputs)
+        if outputs.size:
+            _affine(np.ascontiguousarray(inputs, np.float32), self.weight, self.bias, outputs)
         return np.maximum(outputs, 0, out=outputs) if self.relu else outputs
 
 

@@ -1,0 +1,23 @@
+"""Adaptive conformal inference (Gibbs and Candès 2021), one step for each batch of rows."""
+
+from collections.abc import Callable
+
+
+def next_level(
+    working: float, target: float, covered: float, step: float, attainable: Callable[[float], bool]
+) -> float:
+    """Move the working level by `step` times the coverage that the last batch lacked.
+
+    Summed over T batches, the steps give mean(covered) = target - (last - first) / (step * T), so
+    the long-run coverage meets the target for as long as the level stays within its limits. The
+    upper limit is the highest level that the calibration rows can serve.
+    """
+    level = min(max(working + step * (target - covered), target / 2), 1 - 1e-9)
+    level = round(level, 9)
+    if attainable(level):
+        return level
+    low, high = target, level
+    for _ in range(40):
+        middle = round((low + high) / 2, 9)
+        low, high = (middle, high) if attainable(middle) else (low, middle)
+    return low

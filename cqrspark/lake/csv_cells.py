@@ -1,0 +1,151 @@
+"""From a CSV file's text to its header and cells. Every row is kept, or the file is refused."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from cqrspark import declared
+from cqrspark.declared import Declared, Needs, one_of, setting, whole
+from cqrspark.errors import DataError
+from cqrspark.progress import log
+
+_DELIMITERS = ",;\t|"
+_END = "\ue000end"  # a last row, which an unclosed quote swallows
+_SAMPLE_ROWS = 200
+
+
+def _character(value: Any) -> str:
+    value = "\t" if value in ("tab", "\\t") else value
+    if not isinstance(value, str) or len(value) != 1 or value in "\r\n":
+        raise Needs("one character")
+    return value
+
+
+@dataclass(frozen=True)
+class CsvOptions(Declared):
+    encoding: str | None = setting(None, declared.text, "such as utf-8 or cp1252")
+    delimiter: str | None = setting(None, _character, "the character between cells")
+    decimal: str | None = setting(None, one_of(".", ","), "the decimal mark")
+    date_order: str | None = setting(None, one_of("dmy", "mdy"), "how to read 01/02/2024")
+    skip_rows: int | None = setting(None, whole(0), "the rows above the header")
+    header: bool = setting(True, declared.flag, "false names the columns _c0, _c1, ...")
+    null_values: tuple[str, ...] = setting(
+        ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "\\N"),
+        declared.several(str),
+        "cells that mean null, besides empty ones",
+    )
+    text_cols: tuple[str, ...] | None = setting(None, declared.names, "columns to keep as text")
+    schema: str | None = setting(None, declared.text, "read with Spark's own reader and this DDL")
+
+
+class Cells(NamedTuple):
+    names: list[str]
+    columns: list[pa.ChunkedArray]
+    lines: np.ndarray  # where each row ends in the file
+    delimiter: str
+
+
+def split_cells(text: str, name: str, options: CsvOptions) -> Cells:
+    hint = re.match(r'"?sep=(.)"?[ \t]*(\r\n|\r|\n)', text)  # Excel's own first line
+    text = "\n" + text[hint.end() :] if hint else text
+    delimiter = options.delimiter or (hint[1] if hint else _detect_delimiter(text))
+    rows = _rows(text, delimiter, name, options.skip_rows or 0)
+    sample = list(islice(rows, _SAMPLE_ROWS))
+    if not sample:
+        raise DataError(f"{name} is empty. Give a file with a header and rows.")
+    start = 0 if options.skip_rows is not None else _header_position(sample)
+    for line, row in sample[:start]:
+        log.info("%s, line %d is read as a title: %.60r", name, line, row[0])
+    header = [" ".join(cell.split()) for cell in sample[start][1]]
+    if not options.header:
+        header, start = [""] * len(header), start - 1
+    elif all(re.fullmatch(r"[-+\d.,eE]*\d|", cell) for cell in header):
+        raise DataError(
+            f"{name}, line {sample[start][0]} holds numbers where the header should be. "
+            "Add a header, or set input_options.header=false."
+        )
+
+    width = max((i + 1 for i, cell in enumerate(header) if cell), default=len(header))
+    chunks: list[list[pa.Array]] = [[] for _ in header]
+    lines: list[int] = []
+    body = chain(sample[start + 1 :], rows)
+    while batch := list(islice(body, 20_000)):
+        for line, row in batch:
+            if len(row) != len(header):
+                _fit_to_header(row, len(header), width, f"{name}, line {line}")
+        lines += [line for line, _ in batch]
+        for chunk, cells in zip(chunks, zip(*(row for _, row in batch), strict=True), strict=True):
+            chunk.append(pa.array(cells, pa.string()))
+    columns = [pa.chunked_array(chunk, pa.string()) for chunk in chunks]
+    kept = [
+        i for i, c in enumerate(columns) if header[i] or "".join(c.unique().to_pylist()).strip()
+    ]
+    names = [header[i] or f"_c{i}" for i in kept]
+    for repeated, count in Counter(map(str.lower, names)).items():
+        if count > 1:
+            raise DataError(f"{name} has {count} columns named {repeated!r}. Rename all but one.")
+    return Cells(names, [columns[i] for i in kept], np.array(lines), delimiter)
+
+
+def _detect_delimiter(text: str) -> str:
+    from clevercsv import Detector
+
+    lines = [line for line in text[:200_000].splitlines()[:60] if line.strip()]
+    # Only a character in most lines can be the delimiter.
+    common = [d for d in _DELIMITERS if sum(d in line for line in lines) > len(lines) / 4]
+    if len(common) > 1:
+        sample = "\n".join(lines)[:20_000]
+        dialect = Detector().detect(sample, delimiters=common, method="consistency")
+        detected = [dialect.delimiter] if dialect and dialect.delimiter else []
+        common.sort(key=lambda d: (-_evenness(lines, d), d not in detected))
+    return common[0] if common else ","
+
+
+def _evenness(lines: list[str], delimiter: str) -> int:
+    """The rows of the commonest width. Decimal commas fail here, since the header has none."""
+    widths = Counter(map(len, csv.reader(lines, delimiter=delimiter, skipinitialspace=True)))
+    return max((count for width, count in widths.items() if width > 1), default=0)
+
+
+def _rows(text: str, delimiter: str, name: str, skip: int) -> Iterator[tuple[int, list[str]]]:
+    """The rows that hold anything, each with its line number."""
+    lines = chain(io.StringIO(text, newline=None), [_END])
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ")
+    line = 0
+    try:
+        for row in islice(reader, skip, None):
+            if row and row[-1].endswith(_END):
+                if row == [_END]:
+                    return
+                raise csv.Error("a quote is never closed")
+            line = reader.line_num
+            if row and (row[0].strip() or "".join(row).strip()):
+                yield line, row
+    except csv.Error as error:
+        raise DataError(f"{name}, line {line + 1}: {error}. Mend the quotes there.") from None
+
+
+def _header_position(sample: list[tuple[int, list[str]]]) -> int:
+    """A title fills a cell or two, and the header more than half of the columns in use."""
+    filled = [sum(bool(cell.strip()) for cell in row) for _, row in sample]
+    usual = Counter(len(row) for _, row in sample).most_common(1)[0][0]
+    wide = [i for i, count in enumerate(filled) if count > max(filled) / 2]
+    return next((i for i in wide[:5] if len(sample[i][1]) >= usual - 1), wide[0])
+
+
+def _fit_to_header(row: list[str], cells: int, named: int, where: str) -> None:
+    """Empty cells at the end of a row, beyond the last name, may come or go."""
+    if len(row) < named or "".join(row[cells:]).strip():
+        raise DataError(
+            f"{where} has {len(row)} cells, and the header has {named}. Mend or remove the line; "
+            "or set input_options.delimiter, or input_options.skip_rows to find the header."
+        )
+    row[:] = (row + [""] * cells)[:cells]

@@ -1,0 +1,63 @@
+"""One CSV file, for results small enough to open in a spreadsheet."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from cqrspark.engine import runtime
+from cqrspark.engine.columns import column
+from cqrspark.errors import DataError, SettingsError
+from cqrspark.lake.parquet_writing import file_access
+from cqrspark.lake.swap import Swap
+from cqrspark.lake.write_plan import WritePlan
+
+MAX_ROWS = 1_000_000
+_FORMULA = re.compile(r"[=@\t\r]|[+-](?!(Infinity|[\d.]+([eE][+-]?\d+)?)$).", re.DOTALL)
+
+
+def csv_bytes(rows: Iterable[Sequence[Any]]) -> bytes:
+    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    buffer = io.StringIO()
+    csv.writer(buffer).writerows(
+        [f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in row]
+        for row in rows
+    )
+    return buffer.getvalue().encode()
+
+
+def write_csv(plan: WritePlan, frame: DataFrame) -> None:
+    if plan.mode == "append" or plan.partition_by or plan.replace_where:
+        raise SettingsError("CSV output is one whole file. For append or slices, write Parquet.")
+    access = file_access(plan.target)
+    if access is None:
+        raise DataError(
+            "Spark Connect cannot write a single CSV file there. Write Parquet or Delta."
+        )
+    if frame.limit(MAX_ROWS + 1).count() > MAX_ROWS:
+        raise DataError(f"CSV output holds at most {MAX_ROWS:,} rows. Write Parquet or Delta.")
+    files, path = access
+    texts = [_as_text(field).alias(f"c{i}") for i, field in enumerate(frame.schema.fields)]
+    with Swap(files, path).begin() as swap:
+        if any(files.walk(path)):
+            raise DataError(f"{plan.target.shown} is a directory. Give CSV output a file's name.")
+        if plan.mode == "error" and plan.target_has_data:
+            raise plan.exists_error()
+        table = runtime.collect_arrow(frame.select(*texts))
+        rows = zip(*(values.to_pylist() for values in table.columns), strict=True)
+        files.create(swap.staged, csv_bytes([frame.columns, *rows]))
+        swap.commit([""] if files.exists(path) else [], [""])
+
+
+def _as_text(field: T.StructField) -> Any:
+    value = column(field.name)
+    if isinstance(field.dataType, T.TimestampType):
+        return F.date_format(value, "yyyy-MM-dd'T'HH:mm:ss.SSSSSSXXX")
+    if isinstance(field.dataType, T.ArrayType | T.MapType | T.StructType):
+        return F.to_json(value)
+    return F.hex(value) if isinstance(field.dataType, T.BinaryType) else value.cast("string")

@@ -1,0 +1,164 @@
+"""What a user's `input` or `output` names: a path or a catalog table, and in which format."""
+
+import hashlib
+import os
+import re
+from dataclasses import dataclass
+from itertools import islice
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import SparkSession
+
+from cqrspark.engine import runtime
+from cqrspark.engine.columns import quoted
+from cqrspark.errors import DataError, MissingDependencyError, SettingsError, first_line
+from cqrspark.lake import remote_files
+from cqrspark.lake.files import Files, locate, unglobbed
+from cqrspark.lake.jars import packages_for
+from cqrspark.lake.swap import Swap
+from cqrspark.redaction import redact
+
+READ_FORMATS = ("parquet", "delta", "iceberg", "orc", "json", "csv", "table")
+WRITE_FORMATS = ("parquet", "delta", "iceberg", "csv", "table")
+_SUFFIXES = {
+    **dict.fromkeys(("parquet", "pq", "parq"), "parquet"),
+    **dict.fromkeys(("csv", "tsv", "txt", "zip"), "csv"),
+    **dict.fromkeys(("json", "jsonl", "ndjson"), "json"),
+    "orc": "orc",
+}
+_NAME_PART = r"`(?:[^`]|``)+`|[^.`]+"
+_DOTTED_NAME = re.compile(r"(?:\w+|`(?:[^`]|``)+`)(?:\.(?:\w+|`(?:[^`]|``)+`)){1,3}")
+
+
+def format_of_name(name: str) -> str | None:
+    suffix = re.search(r"\.(\w+?)(\.(gz|bz2|xz))?$", name.lower())
+    return _SUFFIXES.get(suffix[1]) if suffix else None
+
+
+def table_format_at(files: Files, path: str) -> str | None:
+    if files.exists(f"{path}/_delta_log"):
+        return "delta"
+    is_iceberg = any(name.endswith(".metadata.json") for name in files.walk(f"{path}/metadata"))
+    return "iceberg" if is_iceberg else None
+
+
+@dataclass(frozen=True)
+class Location:
+    spark: SparkSession
+    shown: str  # as the user gave it, without credentials
+    format: str | None  # None where nothing exists and nothing was asked for
+    exists: bool
+    path: str | None = None  # qualified; for a catalog table, where its files are
+    files: Files | None = None
+    table: str | None = None  # a quoted name, for a catalog table
+    found: str | None = None  # the format of what is at the path
+
+    @classmethod
+    def of(cls, spark: SparkSession, text: str | os.PathLike[str], asked: str | None) -> "Location":
+        text = os.fspath(text)
+        if text.startswith("table:") or asked == "table":
+            return cls._table(spark, text.removeprefix("table:"), asked)
+        files, path = locate(spark, text)
+        if files:
+            Swap(files, path).recover()
+        exists, found = _look_at(spark, files, path)
+        if not exists and _DOTTED_NAME.fullmatch(text) and not format_of_name(text):
+            return cls._table(spark, text, asked)
+        if asked and found != asked and found in ("delta", "iceberg"):
+            raise DataError(
+                f"{redact(text)} is a {found} table, not {asked}. Leave the format out."
+            )
+        chosen = asked or found or format_of_name(text)
+        return cls(spark, redact(text), chosen, exists, path, files, found=found)
+
+    @classmethod
+    def _table(cls, spark: SparkSession, name: str, asked: str | None) -> "Location":
+        parts = re.findall(_NAME_PART, name)
+        if not parts or ".".join(parts) != name:
+            raise SettingsError(f"{name!r} is not a table name. Write it as catalog.schema.table.")
+        table = ".".join(part if part[0] == "`" else quoted(part) for part in parts)
+        asked = None if asked == "table" else asked
+        if not spark.catalog.tableExists(table):
+            return cls(spark, name, asked, False, table=table)
+        rows = spark.sql(f"DESCRIBE TABLE EXTENDED {table}").collect()
+        start = max((i for i, row in enumerate(rows) if "# Detailed" in row[0]), default=len(rows))
+        details = {row[0]: row[1] for row in rows[start:]}
+        provider = details.get("Provider", "view").lower()
+        if asked and asked != provider:
+            raise DataError(f"{name} is a {provider} table, not {asked}. Leave the format out.")
+        files, path = None, details.get("Location")
+        if path and provider not in ("delta", "iceberg"):
+            files, path = locate(spark, path)
+        return cls(spark, name, provider, True, path, files, table)
+
+    @property
+    def spark_path(self) -> str:
+        assert self.path
+        return self.files.for_spark(self.path) if self.files else self.path
+
+    @property
+    def pattern(self) -> str:
+        """For Spark's file readers: a path that exists is itself, and any other is a glob."""
+        return unglobbed(self.spark_path) if self.exists else self.spark_path
+
+    def sql_name(self) -> str:
+        if self.table:
+            return self.table
+        self.check_support()
+        if self.format == "delta":
+            return f"delta.{quoted(self.spark_path)}"
+        warehouse, _, name = self.spark_path.rpartition("/")
+        return f"{_hadoop_catalog(self.spark, warehouse)}.{quoted(name)}"
+
+    def check_support(self) -> None:
+        extensions = runtime.conf(self.spark, "spark.sql.extensions").lower()
+        unknown = runtime.is_connect(self.spark) or "DATABRICKS_RUNTIME_VERSION" in os.environ
+        if self.format in ("delta", "iceberg") and self.format not in extensions and not unknown:
+            raise MissingDependencyError(
+                f"This Spark session has no {self.format}. Start it with --packages "
+                f"{packages_for(self.format, self.spark.version)} and that format's SQL extension."
+            )
+
+
+def _look_at(spark: SparkSession, files: Files | None, path: str) -> tuple[bool, str | None]:
+    """Whether anything is there, and its format."""
+    if files:
+        if not files.exists(path):
+            return False, None
+        if table_format := table_format_at(files, path):
+            return True, table_format
+        names = list(islice(files.walk(path), 200))
+    else:
+        try:
+            if remote_files.names(spark, f"{path}/_delta_log", 1) is not None:
+                return True, "delta"
+            found = remote_files.names(spark, f"{path}/metadata", 200) or []
+            if any(name.endswith(".metadata.json") for name in found):
+                return True, "iceberg"
+            listed = remote_files.names(spark, path, 200)
+        except AnalysisException as error:
+            if "delta" in str(error).lower():  # Delta refuses to be read as plain files
+                return True, "delta"
+            raise DataError(redact(f"Spark cannot reach {path}: {first_line(error)}.")) from None
+        if listed is None:
+            return False, None
+        names = listed
+    visible = [name for name in names if not name.rpartition("/")[2].startswith((".", "_"))]
+    return True, next(filter(None, map(format_of_name, sorted(visible))), None)
+
+
+def _hadoop_catalog(spark: SparkSession, warehouse: str) -> str:
+    """Iceberg creates tables only in catalogs, so a path gets one over its parent directory."""
+    name = "cqrspark_" + hashlib.sha256(warehouse.encode()).hexdigest()[:12]
+    prefix = f"spark.sql.catalog.{name}"
+    settings = {
+        prefix: "org.apache.iceberg.spark.SparkCatalog",
+        f"{prefix}.type": "hadoop",
+        f"{prefix}.warehouse": warehouse,
+        f"{prefix}.cache-enabled": "false",
+    }
+    with runtime.temporary_conf(spark, settings) as applied:
+        if not applied:
+            raise DataError("This compute refuses Iceberg by path. Give the table's catalog name.")
+        spark.catalog.tableExists(f"{name}.any")  # the session keeps a catalog once it is loaded
+    return name

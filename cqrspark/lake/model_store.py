@@ -1,0 +1,138 @@
+"""Saving and loading a model's directory, so that a failed save leaves the earlier model.
+
+    model.json           the model
+    metadata/            the class name that pyspark.ml needs to load a Pipeline stage
+    model-N-ID.json      a newer save; the highest N is the model
+
+A save commits by creating the numbered file, and then tidies it into `model.json`. Spark Connect
+cannot rename or delete, so there the numbered saves stay, each as a directory of one text file.
+"""
+
+import json
+import os
+import re
+import time
+import uuid
+from collections.abc import Iterable
+from typing import Any
+
+from pyspark.sql import SparkSession
+
+from cqrspark.engine import model_format
+from cqrspark.engine.fitted import FittedModel
+from cqrspark.engine.model_format import FILE_NAME
+from cqrspark.errors import ModelError
+from cqrspark.lake import remote_files
+from cqrspark.lake.files import Files, locate
+from cqrspark.redaction import redact
+
+_SAVE = re.compile(r"model(-(?P<number>\d{6})-\w+)?\.json")
+_METADATA = "metadata"
+
+
+class ModelStore:
+    def __init__(self, spark: SparkSession | None, path: str | os.PathLike[str]) -> None:
+        self.spark: Any = spark
+        self.files, self.path = locate(spark, path)
+        self.shown = redact(os.fspath(path))
+
+    def check_target(self, overwrite: bool) -> list[str]:
+        """The earlier saves, oldest first, unless a save here would harm something."""
+        entries = self._entries()
+        saves = _saves(entries)
+        if not saves and entries - {_METADATA}:
+            raise ModelError(
+                f"{self.shown} holds other files and no model. Save to a new or empty directory."
+            )
+        if saves and not overwrite:
+            raise ModelError(
+                f"{self.shown} already holds a model. Replace it with save(path, overwrite=True)."
+            )
+        return saves
+
+    def save(self, model: FittedModel, stage: dict[str, Any], overwrite: bool) -> None:
+        data = model_format.dumps(model)
+        if self.files is None:
+            name = _next_name(self.check_target(overwrite))
+            self.write_stage(stage)
+            remote_files.write(self.spark, f"{self.path}/{name}", data)
+            return
+        with self.files.lock(self.path):
+            earlier = self.check_target(overwrite)
+            self.write_stage(stage)
+            newest = f"{self.path}/{_next_name(earlier)}"
+            self.files.publish(newest, data)
+            self._tidy(self.files, earlier, newest)
+
+    def load(self, trust_code: bool) -> FittedModel:
+        for last_try in (False, False, True):
+            saves = _saves(self._entries())
+            try:
+                data = self._read(saves[-1]) if saves else None
+            except Exception:  # a save may be tidying the file away at this moment
+                if last_try:
+                    raise
+                time.sleep(0.2)
+            else:
+                break
+        if data is None:
+            raise ModelError(
+                f"There is no model at {self.shown}: it has no {FILE_NAME}. "
+                "Give the directory that a model was saved to."
+            )
+        return model_format.loads(data, self.shown, trust_code)
+
+    def write_stage(self, stage: dict[str, Any]) -> None:
+        """Write pyspark.ml's metadata for a stage with this class, uid and paramMap."""
+        from pyspark import __version__
+
+        stamp = {"timestamp": int(time.time() * 1000), "sparkVersion": __version__}
+        data = json.dumps({"paramMap": {}, "defaultParamMap": {}, **stamp, **stage}).encode()
+        if self.files:
+            self.files.publish(f"{self.path}/{_METADATA}/part-00000", data)
+        else:
+            remote_files.write(self.spark, f"{self.path}/{_METADATA}", data)
+
+    def read_stage(self) -> dict[str, Any]:
+        if _METADATA not in self._entries():
+            raise ModelError(f"Nothing is saved at {self.shown}. Check the path.")
+        return json.loads(self._read(_METADATA))
+
+    def holds_stage(self) -> bool:
+        return _METADATA in self._entries()
+
+    def _tidy(self, files: Files, earlier: list[str], newest: str) -> None:
+        drafts = [name for name in files.walk(self.path) if re.match(r"\.model.*\.cqrspark-", name)]
+        for name in (*earlier, *drafts):
+            files.delete(f"{self.path}/{name}")
+        files.replace(newest, f"{self.path}/{FILE_NAME}")
+
+    def _entries(self) -> set[str]:
+        """The names in the directory that hold a finished, visible file."""
+        if self.files:
+            below = list(self.files.walk(self.path))
+        else:
+            folder = "/" + self.path.rpartition("/")[2] + "/"
+            found = remote_files.names(self.spark, self.path) or []
+            below = [name.rpartition(folder)[2] for name in found]
+        return {name.split("/")[0] for name in below if _visible(name)}
+
+    def _read(self, name: str) -> bytes:
+        path = f"{self.path}/{name}"
+        if self.files is None:
+            return remote_files.read(self.spark, path)
+        part = min(filter(_visible, self.files.walk(path)))
+        return self.files.read(f"{path}/{part}" if part else path)
+
+
+def _visible(name: str) -> bool:
+    return not any(part.startswith((".", "_")) for part in name.split("/"))
+
+
+def _saves(entries: Iterable[str]) -> list[str]:
+    return sorted(filter(_SAVE.fullmatch, entries), key=lambda name: (name != FILE_NAME, name))
+
+
+def _next_name(saves: list[str]) -> str:
+    numbers = [int(match["number"] or 0) for match in map(_SAVE.fullmatch, saves) if match]
+    return f"model-{max(numbers, default=0) + 1:06d}-{uuid.uuid4().hex[:8]}.json"

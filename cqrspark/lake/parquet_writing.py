@@ -1,0 +1,105 @@
+"""Plain Parquet: written beside the target, and swapped in only once it is whole."""
+
+from urllib.parse import unquote
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from cqrspark.engine.columns import Columns, column
+from cqrspark.errors import DataError, SettingsError
+from cqrspark.lake import remote_files
+from cqrspark.lake.files import Files, unglobbed
+from cqrspark.lake.location import Location, format_of_name
+from cqrspark.lake.swap import Swap
+from cqrspark.lake.write_plan import WritePlan
+
+
+def file_access(target: Location) -> tuple[Files, str] | None:
+    assert target.path
+    if target.files:
+        return target.files, target.path
+    return remote_files.shared_with_server(target.spark, target.path)
+
+
+def write_parquet(plan: WritePlan, frame: DataFrame) -> None:
+    columns = Columns(frame)
+    partitions = [columns.field(name, "partition_by").name for name in plan.partition_by]
+    writer = frame.write.options(**plan.options).partitionBy(*partitions)
+    access = file_access(plan.target)
+    if access is None:
+        if plan.target.exists:
+            raise DataError(
+                f"Spark Connect cannot rename files, so it cannot change {plan.target.shown} "
+                "safely. Write Delta or Iceberg, or Parquet to a new path."
+            )
+        writer.parquet(plan.target.spark_path)
+        return
+
+    files, path = access
+    with Swap(files, path).begin() as swap:
+        old = _data_files(files, path, plan)
+        if plan.mode == "error" and old:
+            raise plan.exists_error()
+        keeps_old_rows = bool(old) and (plan.mode == "append" or bool(plan.replace_where))
+        if plan.replace_where:
+            _check_slice(plan.replace_where, frame, partitions)
+        removed = _check_and_find_slice(plan, frame, files, path, old) if keeps_old_rows else []
+        writer.parquet(files.for_spark(swap.staged))
+        if keeps_old_rows:
+            swap.commit(removed, _data_files(files, swap.staged, plan))
+        else:
+            swap.commit([""] if files.exists(path) else [], [""])
+
+
+def _data_files(files: Files, path: str, plan: WritePlan) -> list[str]:
+    """The Parquet files at `path`. Anything else there is not ours to replace."""
+    found = []
+    for name in files.walk(path):
+        parts = (name or path.rpartition("/")[2]).split("/")
+        if parts[-1].startswith((".", "_")) or "_temporary" in parts:
+            continue
+        nested = any("=" not in folder for folder in parts[:-1])
+        if nested or format_of_name(parts[-1]) != "parquet":
+            raise DataError(
+                f"{plan.target.shown} holds {'/'.join(parts)}, which is no part of a Parquet "
+                "table and could be lost. Choose another output, or move that file away."
+            )
+        found.append(name)
+    return found
+
+
+def _check_slice(condition: str, frame: DataFrame, partitions: list[str]) -> None:
+    try:
+        empty = frame.sparkSession.createDataFrame(
+            [], frame.select(*map(column, partitions)).schema
+        )
+        empty.where(F.expr(condition)).schema  # noqa: B018 (Connect analyses only when asked)
+    except AnalysisException:
+        raise SettingsError(
+            "Parquet replaces whole partitions, so replace_where may name only the columns in "
+            "partition_by. Partition by them, or write Delta."
+        ) from None
+
+
+def _check_and_find_slice(
+    plan: WritePlan, frame: DataFrame, files: Files, path: str, old: list[str]
+) -> list[str]:
+    """Check that the new rows fit the old ones, and return the files that they replace."""
+    layout = [unquote(folder.partition("=")[0]) for folder in old[0].split("/")[:-1]]
+    if old == [""] or [n.lower() for n in layout] != [n.lower() for n in plan.partition_by]:
+        found = "a single file" if old == [""] else f"partitioned by {layout}"
+        raise DataError(
+            f"{plan.target.shown} is {found}, and partition_by is {list(plan.partition_by)}. "
+            "Make them agree, or overwrite the whole output."
+        )
+    spark = frame.sparkSession
+    sample = spark.read.parquet(unglobbed(files.for_spark(f"{path}/{old[0]}")))
+    plan.check_same_columns(frame.drop(*plan.partition_by), sample)
+    if not plan.replace_where:
+        return []
+    # The new rows' types, since Spark would guess those of partition columns from their names.
+    existing = spark.read.schema(frame.schema).parquet(unglobbed(files.for_spark(path)))
+    in_slice = existing.where(F.expr(plan.replace_where)).select("_metadata.file_path").distinct()
+    depth = len(layout) + 1
+    return ["/".join(unquote(row[0]).split("/")[-depth:]) for row in in_slice.collect()]

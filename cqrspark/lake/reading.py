@@ -1,0 +1,99 @@
+"""Reading a table. A Delta or Iceberg table is pinned to one snapshot."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pyspark.errors import AnalysisException, ParseException
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from cqrspark import redaction
+from cqrspark.errors import DataError, SettingsError, first_line
+from cqrspark.lake.csv_reading import read_csv
+from cqrspark.lake.location import Location
+
+
+@dataclass(frozen=True)
+class Source:
+    frame: DataFrame
+    location: Location
+    version: int | None  # a Delta version or an Iceberg snapshot id
+    where: str | None
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """What a model records of its source."""
+        location = self.location
+        found = {"name": location.shown, "format": location.format, "version": self.version}
+        return {**found, "where": self.where and redaction.redact(self.where)}
+
+
+def read_table(
+    spark: SparkSession,
+    source: str | os.PathLike[str],
+    *,
+    format: str | None = None,
+    where: str | None = None,
+    options: Mapping[str, Any] | None = None,
+    kinds: Mapping[str, str] | None = None,
+) -> Source:
+    """Read a path or a catalog table. `kinds` names the kinds of column that a CSV file holds."""
+    redaction.remember(options)
+    location, options = Location.of(spark, source, format), dict(options or {})
+    is_glob = not location.table and any(mark in os.fspath(source) for mark in "*?[{")
+    if not (location.exists or is_glob):
+        what = "table" if location.table else "file or directory"
+        raise DataError(f"There is no {what} {location.shown}. Check the input's name.")
+    version = None
+    try:
+        if location.format in ("delta", "iceberg"):
+            frame, version = _snapshot(location, options)
+        elif location.table:
+            frame = spark.read.options(**options).table(location.table)
+        elif location.format == "csv":
+            frame = read_csv(location, options, kinds or {})
+        else:
+            # Spark's default would turn a broken line into a row of nulls.
+            reader = spark.read.options(**{"mode": "FAILFAST", **options})
+            frame = reader.format(location.format or "parquet").load(location.pattern)
+        frame.schema  # noqa: B018 (Connect resolves the source only when asked)
+    except Exception as error:
+        if not type(error).__module__.startswith(("pyspark", "py4j")):
+            raise
+        message = (
+            f"Cannot read {location.shown} as {location.format or 'parquet'}: {first_line(error)}. "
+            "Check the data, or set input_format."
+        )
+        raise DataError(redaction.redact(message)) from None
+    return Source(filtered(frame, where, "where") if where else frame, location, version, where)
+
+
+def filtered(frame: DataFrame, condition: str, setting: str) -> DataFrame:
+    try:
+        frame = frame.where(F.expr(condition))
+        frame.schema  # noqa: B018
+    except (AnalysisException, ParseException) as error:
+        raise SettingsError(
+            f"{setting} has to be a SQL condition on the table's columns: {first_line(error)}."
+        ) from None
+    return frame
+
+
+def _snapshot(location: Location, options: dict[str, Any]) -> tuple[DataFrame, int | None]:
+    spark, name = location.spark, location.sql_name()
+    chosen = {key.lower(): value for key, value in options.items()}
+    if chosen.keys() & {"timestampasof", "branch", "tag"}:
+        raise SettingsError("input_options picks a snapshot by versionAsOf alone. Use that.")
+    if "versionasof" in chosen:
+        version = int(chosen.pop("versionasof"))
+    elif location.format == "delta":
+        version = spark.sql(f"DESCRIBE HISTORY {name} LIMIT 1").collect()[0]["version"]
+    else:
+        heads = spark.table(f"{name}.refs").where(F.col("name") == "main").collect()
+        if not heads:
+            return spark.table(name).limit(0), None
+        version = heads[0]["snapshot_id"]
+    rest = {key: value for key, value in options.items() if key.lower() != "versionasof"}
+    return spark.read.options(**rest).option("versionAsOf", version).table(name), version

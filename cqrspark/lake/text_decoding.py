@@ -1,0 +1,70 @@
+"""Bytes to text, for files as people save them."""
+
+import codecs
+
+from cqrspark.errors import DataError
+from cqrspark.progress import log
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = [*(f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950)), "gb18030"]
+
+
+def decode(data: bytes, name: str, remedy: str, encoding: str | None = None) -> str:
+    """`remedy` says how the user settles an unclear encoding."""
+    encoding = encoding or _declared(data)
+    try:
+        text = data.decode(encoding or "utf-8")
+    except LookupError:
+        raise DataError(f"There is no encoding {encoding!r}. Try utf-8 or cp1252.") from None
+    except UnicodeError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        guess = None if encoding else _code_page(data)
+        if guess is None:
+            message = f"{name}, line {line}: the text is not {encoding or 'UTF-8'}. {remedy}"
+            raise DataError(message) from None
+        log.warning("%s is not UTF-8 and is read as %s. If that is wrong: %s", name, guess, remedy)
+        text = data.decode(guess)
+    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
+    if "\x00" in text:
+        raise DataError(f"{name} is not a text file. Export it as UTF-8 text.")
+    return text
+
+
+def _declared(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows itself by the zero byte beside each ASCII character.
+    for encoding, start in (("utf-16-le", 1), ("utf-16-be", 0)):
+        if data[start:2000:2].count(0) > min(len(data), 2000) / 4:
+            return encoding
+    return None
+
+
+def _code_page(data: bytes) -> str | None:
+    from charset_normalizer import from_bytes
+
+    lines = [line for line in data.splitlines() if not line.isascii()][:500]
+    if sum(_decodes(line, "utf-8") for line in lines) > len(lines) / 10:
+        return None  # UTF-8 with foreign lines in it: no one encoding is right
+    matches = from_bytes(b"\n".join(lines), cp_isolation=_CODE_PAGES, threshold=0.5)
+    fitting = [match for match in matches if _decodes(data, match.encoding)]
+    # A few accented letters fit many code pages about as well, and then the commonest is meant.
+    for match in fitting:
+        if "cp1252" in match.could_be_from_charset and match.chaos <= fitting[0].chaos + 0.1:
+            return "cp1252"
+    return fitting[0].encoding if fitting else None
+
+
+def _decodes(data: bytes, encoding: str) -> bool:
+    try:
+        data.decode(encoding)
+    except UnicodeError:
+        return False
+    return True

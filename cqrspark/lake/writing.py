@@ -1,0 +1,83 @@
+"""Writing a table without ever harming the one that is there."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pyspark.sql import DataFrame, SparkSession
+
+from cqrspark import redaction
+from cqrspark.declared import Needs, names, one_of
+from cqrspark.errors import SettingsError
+from cqrspark.lake.csv_writing import write_csv
+from cqrspark.lake.location import WRITE_FORMATS, Location
+from cqrspark.lake.parquet_writing import write_parquet
+from cqrspark.lake.reading import Source
+from cqrspark.lake.table_writing import merge_columns, write_to_table
+from cqrspark.lake.write_plan import MODES, WritePlan
+
+
+def write_table(
+    frame: DataFrame,
+    target: str | os.PathLike[str],
+    *,
+    mode: str = "error",
+    format: str | None = None,
+    source: Source | None = None,
+    partition_by: str | Sequence[str] | None = None,
+    replace_where: str | None = None,
+    key_cols: str | Sequence[str] | None = None,
+    allow_empty: bool = False,
+    model_id: str | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> None:
+    """Write `frame` to a path or a catalog table, whole or not at all.
+
+    `source` is what `read_table` gave for the input. With mode="merge" it is required, and every
+    column of `frame` but the `key_cols` is written back to it.
+    """
+    plan = plan_write(
+        frame.sparkSession,
+        target,
+        format,
+        mode=mode,
+        source=source,
+        partition_by=partition_by,
+        replace_where=replace_where,
+        key_cols=key_cols,
+        allow_empty=allow_empty,
+        model_id=model_id,
+        options=options,
+    )
+    carry_out(plan, frame)
+
+
+def plan_write(
+    spark: SparkSession, target: str | os.PathLike[str], format: str | None, **choices: Any
+) -> WritePlan:
+    """A plan from `write_table`'s arguments, checked as far as it can be without the rows."""
+    redaction.remember(choices["options"])
+    try:
+        one_of(*MODES)(choices["mode"])
+        one_of(*WRITE_FORMATS)(format or "parquet")
+        choices.update(
+            {key: names(choices[key] or ()) or () for key in ("partition_by", "key_cols")}
+        )
+    except Needs as needs:
+        raise SettingsError(f"write_table needs {'. '.join(needs.args)}") from None
+    choices["options"] = dict(choices["options"] or {})
+    plan = WritePlan(Location.of(spark, target, format), **choices)
+    plan.check_target()
+    return plan
+
+
+def carry_out(plan: WritePlan, frame: DataFrame) -> None:
+    plan.check_rows(frame)
+    if plan.mode == "merge":
+        merge_columns(plan, frame)
+    elif plan.target.table or plan.target.format in ("delta", "iceberg"):
+        write_to_table(plan, frame)
+    elif plan.target.format == "csv":
+        write_csv(plan, frame)
+    else:
+        write_parquet(plan, frame)
