@@ -13,7 +13,7 @@ def fit_mapie(
     from lightgbm import LGBMRegressor
     from mapie.regression import ConformalizedQuantileRegressor
 
-    learner = LGBMRegressor(objective="quantile", n_jobs=1, verbose=-1)
+    learner = LGBMRegressor(objective="quantile", alpha=0.5, n_jobs=1, verbose=-1)
     mapie = ConformalizedQuantileRegressor(learner, confidence_level=0.9)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -35,6 +35,8 @@ def main() -> None:
         running = {pool.submit(width_trials.run, job, arguments.data): job for job in left}
         for done, future in enumerate(as_completed(running), 1):
             job = running[future]
+            if future.exception():
+                pool.shutdown(wait=False, cancel_futures=True)
             partial = files[job].with_suffix(".partial")
             partial.write_text(json.dumps(future.result()))
             partial.replace(files[job])

@@ -61,9 +61,9 @@ def jobs(splits: int, short_splits: int) -> list[Job]:
     found = []
     for split in range(splits):
         found += [Job(s, table, split) for s in ("auto", "default", "mapie") for table in PAPER]
-        if split < short_splits:
-            found += [Job(s, t, split) for s in ("paper forest", "paper network") for t in PAPER]
-            found += [Job("simulation", str(rows), split) for rows in SIMULATED_ROWS]
+    for split in range(short_splits):
+        found += [Job("simulation", str(rows), split) for rows in SIMULATED_ROWS]
+        found += [Job(s, t, split) for s in ("paper forest", "paper network") for t in PAPER]
     return found
 
 

@@ -16,6 +16,7 @@ from cqrspark.version import __version__
 if TYPE_CHECKING:
     from cqrspark.estimator import ConformalQuantileRegressor
     from cqrspark.model import ConformalQuantileModel
+    from cqrspark.study import compare
 
 __all__ = [
     "ConformalQuantileModel",
@@ -26,10 +27,15 @@ __all__ = [
     "ModelError",
     "SettingsError",
     "__version__",
+    "compare",
 ]
 
 # Imported on first use, so that the maths and the learners load without pyspark.
-_NEEDS_SPARK = {"ConformalQuantileModel": "model", "ConformalQuantileRegressor": "estimator"}
+_NEEDS_SPARK = {
+    "ConformalQuantileModel": "model",
+    "ConformalQuantileRegressor": "estimator",
+    "compare": "study",
+}
 
 
 def __getattr__(name: str) -> Any:

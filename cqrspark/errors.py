@@ -37,7 +37,7 @@ class MissingDependencyError(CqrSparkError, ImportError):
 
 
 class WorkerError(RuntimeError):
-    """Training on workers broke down. It is no mistake of the user's, so the commands exit with 1."""
+    """Training on workers broke down. That is not the user's mistake: commands exit with 1."""
 
 
 def first_line(error: BaseException) -> str:

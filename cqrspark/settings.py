@@ -1,8 +1,9 @@
-"""The model's settings, declared once for Python, YAML and the command line."""
+"""The settings of fitting, evaluation and adaptation, each declared once."""
 
 import json
 import math
 from dataclasses import dataclass
+from datetime import date
 from typing import Any
 
 from cqrspark import declared
@@ -126,3 +127,21 @@ class Settings(Declared):
         if not isinstance(self.learner, str):
             del values["learner"]
         return json.loads(json.dumps(values, default=lambda number: number.item()))
+
+
+@dataclass(frozen=True)
+class GateSettings(Declared):
+    tolerance: float = setting(0.01, declared.share_or_zero, "the shortfall that is forgiven")
+    false_alarm_rate: float = setting(0.01, share, "the most often that a sound model fails")
+    period: str = setting("auto", one_of("auto", "day", "week", "month"), "the report's time step")
+
+
+def _batch_id(value: Any) -> str:
+    return str(value) if isinstance(value, int | date) else declared.text(value)
+
+
+@dataclass(frozen=True)
+class AdaptSettings(Declared):
+    adapt: bool = setting(False, declared.flag, "move the working level by the last miss rate")
+    adapt_step: float = setting(0.25, share, "the share of a shortfall that is made up each time")
+    batch_id: str | None = setting(None, _batch_id, "names the batch, so that it counts only once")

@@ -1,0 +1,3 @@
+from cqrspark.cli import main
+
+main()

@@ -1,0 +1,65 @@
+"""The command line. It only parses: the work is in `workflows/`."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from cqrspark.version import __version__
+
+# Each flag is the setting of the same name.
+_FLAGS = {
+    "input": ("PATH", "a file, a directory or a catalog table"),
+    "label": ("COLUMN", "the numeric column to cover"),
+    "model": ("DIR", "the model's directory"),
+    "output": ("PATH", "where the result goes"),
+    "mode": ("MODE", "error (the default), append, overwrite or merge"),
+    "where": ("SQL", "read only the rows that meet this condition"),
+    "report": ("DIR", "write report.html and report.json here"),
+}
+_COMMANDS = {
+    "fit": ("train, calibrate and save a model", "input label model where"),
+    "score": ("add interval columns to a table", "model input output mode where"),
+    "run": ("fit, evaluate on held-out rows, score and write", " ".join(_FLAGS)),
+    "evaluate": ("measure coverage; exit with 3 if it is too low", "model input report where"),
+    "recalibrate": ("new corrections from recent labelled rows", "model input output where"),
+    "compare": ("compare methods, learners and training fractions", "input label output where"),
+    "describe": ("show what a model is", "model"),
+}
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        "cqrspark", description="Guaranteed prediction intervals on every row of a table."
+    )
+    top.add_argument("--version", action="version", version=f"cqrspark {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (summary, flags) in _COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name == "run":
+            command.add_argument("file", nargs="?", metavar="FILE", help="the same as --config")
+        for flag in flags.split():
+            command.add_argument(f"--{flag}", metavar=_FLAGS[flag][0], help=_FLAGS[flag][1])
+        if name == "recalibrate":
+            text = "also move the working level by the miss rate just seen"
+            command.add_argument("--adapt", action="store_true", default=None, help=text)
+        if name not in ("fit", "run", "compare"):
+            text = "allow a model with a custom learner, which runs pickled code"
+            command.add_argument("--trust-code", action="store_true", default=None, help=text)
+        command.add_argument("--config", metavar="FILE", help="a YAML file of settings")
+        text = "any setting, such as coverage=0.8; may be repeated"
+        command.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=text)
+        command.add_argument("--verbose", action="store_true", help="show Spark's own log too")
+    return top
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Returns on success, because a Databricks wheel task fails on any SystemExit."""
+    parsed = vars(parser().parse_args(arguments))
+    from cqrspark.workflows.runner import run_command
+
+    command, assignments, verbose = (parsed.pop(name) for name in ("command", "set", "verbose"))
+    files = [file for name in ("file", "config") if (file := parsed.pop(name, None))]
+    parsed["label_col"] = parsed.pop("label", None)
+    flags = {name: value for name, value in parsed.items() if value is not None}
+    if code := run_command(command, files, assignments, flags, verbose):
+        sys.exit(code)

@@ -1,0 +1,67 @@
+"""The pyspark.ml Estimator."""
+
+import inspect
+from dataclasses import fields
+from typing import Any
+
+from pyspark.ml import Estimator
+from pyspark.ml.param import Param
+from pyspark.sql import DataFrame
+
+from cqrspark.engine.fitting import fit
+from cqrspark.errors import SettingsError
+from cqrspark.lake.model_store import ModelStore
+from cqrspark.model import ConformalQuantileModel
+from cqrspark.settings import Settings
+from cqrspark.stage_storage import Stage
+
+_FIELDS = fields(Settings)
+
+
+class ConformalQuantileRegressor(Estimator[ConformalQuantileModel], Stage):
+    """Fits prediction intervals that cover the label at a guaranteed rate.
+
+    Every setting in docs/settings.md is a keyword argument and a `Param` of the same name:
+
+        model = ConformalQuantileRegressor(label_col="delay", coverage=[0.8, 0.9]).fit(history)
+    """
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__()
+        Settings.of(settings)
+        for field in _FIELDS:
+            setattr(self, field.name, Param(self, field.name, field.metadata["meaning"]))
+        self._params = None  # pyspark lists the params once, and has done so before these existed
+        self._setDefault(**{field.name: field.default for field in _FIELDS})
+        self._set(**settings)
+
+    __init__.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
+        [inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
+        + [
+            inspect.Parameter(f.name, inspect.Parameter.KEYWORD_ONLY, default=f.default)
+            for f in _FIELDS
+        ]
+    )
+
+    @property
+    def settings(self) -> Settings:
+        return Settings.of({param.name: value for param, value in self.extractParamMap().items()})
+
+    def _fit(self, dataset: DataFrame) -> ConformalQuantileModel:
+        return ConformalQuantileModel(fit(dataset, self.settings)[0])
+
+    def _save_to(self, store: ModelStore, stage: dict[str, Any], overwrite: bool) -> None:
+        settings = self.settings
+        if not isinstance(settings.learner, str):
+            raise SettingsError(
+                "An unfitted custom learner cannot be saved. Save the fitted model."
+            )
+        store.check_target(overwrite=False)
+        if store.holds_stage() and not overwrite:
+            raise SettingsError(f"{store.shown} already exists. Pass overwrite=True to replace it.")
+        store.write_stage({**stage, "paramMap": settings.to_plain()})
+
+    @classmethod
+    def _load_from(cls, store: ModelStore, trust_code: bool) -> "ConformalQuantileRegressor":
+        stage = store.read_stage()
+        return cls(**stage["paramMap"])._resetUid(stage["uid"])

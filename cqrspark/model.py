@@ -1,0 +1,115 @@
+"""The pyspark.ml Model."""
+
+import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+from pyspark.ml import Model
+from pyspark.sql import DataFrame, SparkSession
+
+from cqrspark.engine import model_format, recalibration, runtime, scoring
+from cqrspark.engine.fitted import FittedModel
+from cqrspark.engine.fitting import on_steady_rows
+from cqrspark.engine.local_columns import score_pandas
+from cqrspark.lake.model_store import ModelStore
+from cqrspark.report import description
+from cqrspark.report.evaluation import evaluate
+from cqrspark.report.report import Report
+from cqrspark.settings import AdaptSettings, GateSettings, Settings
+from cqrspark.stage_storage import Stage
+
+
+class ConformalQuantileModel(Model, Stage):
+    """A fitted learner with its corrections. It never changes: its methods return new models."""
+
+    def __init__(self, fitted: FittedModel) -> None:
+        super().__init__()
+        self._fitted = fitted
+        self._shipped: dict[str, Any] = {}
+
+    @property
+    def settings(self) -> Settings:
+        return self._fitted.settings
+
+    @property
+    def feature_cols(self) -> list[str]:
+        """The columns that scoring reads, besides `group_cols`."""
+        return [feature.name for feature in self._fitted.source.encoding.features]
+
+    @property
+    def output_cols(self) -> list[str]:
+        return self.settings.output_cols
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """Row counts, the learner's choices, the source and its version."""
+        return copy.deepcopy(self._fitted.facts)
+
+    @property
+    def corrections(self) -> pd.DataFrame:
+        """A row for each level: for all rows together, then for each group with its own."""
+        return description.corrections(self._fitted)
+
+    @cached_property
+    def id(self) -> str:
+        """A hash of the model's content, by which Delta commits and reports name it."""
+        return model_format.model_id(self._fitted)
+
+    def coverage_range(self) -> dict[float, tuple[float, float]]:
+        """For each level, where this model's true coverage lies with 90% probability."""
+        return description.coverage_ranges(self._fitted)
+
+    def with_output_prefix(self, prefix: str) -> "ConformalQuantileModel":
+        settings = replace(self.settings, output_prefix=prefix).to_plain()
+        return ConformalQuantileModel(replace(self._fitted, plain_settings=settings))
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        return scoring.transform(dataset, self._fitted, self._handle)
+
+    def predict_pandas(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The columns that `transform` appends, for a pandas frame and without Spark."""
+        return score_pandas(self._fitted, frame)
+
+    def evaluate(self, labelled: DataFrame, *, time_col: str | None = None, **gate: Any) -> Report:
+        """Measure the intervals against labels. A table that was scored earlier is not rescored.
+
+        `time_col` sets the report's periods, in place of the model's own. The other keywords are
+        `tolerance`, `false_alarm_rate` and `period`.
+        """
+        return evaluate(labelled, self._fitted, self._handle, GateSettings.of(gate), time_col)
+
+    def recalibrate(self, recent: DataFrame, **adaptation: Any) -> "ConformalQuantileModel":
+        """The same learner with corrections from `recent`, which must hold no training rows.
+
+        With `adapt=True` the working level also moves by `adapt_step` times the coverage that
+        this model lacks on `recent`. The same rows, or the same `batch_id`, move it only once.
+        """
+        chosen = AdaptSettings.of(adaptation)
+        step = chosen.adapt_step if chosen.adapt else None
+        return ConformalQuantileModel(
+            on_steady_rows(
+                recent,
+                lambda rows: recalibration.recalibrate(rows, self._fitted, step, chosen.batch_id),
+            )
+        )
+
+    def __str__(self) -> str:
+        return description.describe(self._fitted, self.id)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_shipped": {}}
+
+    def _handle(self, spark: SparkSession) -> Any:
+        """The model on the executors. It is sent once for each session."""
+        if self._shipped.get("session") is not spark:
+            self._shipped = {"session": spark, "handle": runtime.shipped(spark, self._fitted)}
+        return self._shipped["handle"]
+
+    def _save_to(self, store: ModelStore, stage: dict[str, Any], overwrite: bool) -> None:
+        store.save(self._fitted, stage, overwrite)
+
+    @classmethod
+    def _load_from(cls, store: ModelStore, trust_code: bool) -> "ConformalQuantileModel":
+        return cls(store.load(trust_code))

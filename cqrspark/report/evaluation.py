@@ -1,0 +1,232 @@
+"""Intervals against labels, aggregated by Spark. The driver gets a few numbers for each slice."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from cqrspark.engine import model_format, runtime
+from cqrspark.engine.calibration import check_group_count
+from cqrspark.engine.columns import Columns, finite, kind_of
+from cqrspark.engine.encoding import Feature
+from cqrspark.engine.fitted import FittedModel
+from cqrspark.engine.fitting import HeldOutReader
+from cqrspark.engine.rows import LabelledRows
+from cqrspark.engine.scoring import Shipper, plain_outputs, score_rows, transform
+from cqrspark.errors import DataError
+from cqrspark.progress import step
+from cqrspark.report import slices
+from cqrspark.report.judgement import judge
+from cqrspark.report.report import Report
+from cqrspark.report.slices import Cut
+from cqrspark.settings import GateSettings
+
+_SAMPLE_ROWS = 250
+_WIDTH_QUANTILES = np.linspace(0, 1, 201).round(3).tolist()
+
+
+def evaluate(
+    frame: DataFrame, model: FittedModel, ship: Shipper, gate: GateSettings, time_col: str | None
+) -> Report:
+    settings, encoding, columns = model.settings, model.source.encoding, Columns(frame)
+    columns.number(settings.label_col, "label_col")
+    *numbers, _ = settings.output_cols
+    was_scored = all(name in columns for name in numbers)
+    if not was_scored:
+        frame = transform(frame, model, ship)
+        columns = Columns(frame)
+
+    # A table scored earlier may have kept only some of the inputs.
+    features = [feature for feature in encoding.features if feature.name in columns]
+    groups = settings.group_cols if all(n in columns for n in settings.group_cols or ()) else None
+    plain = plain_outputs(len(settings.coverage))[:-1]
+    values = {
+        "label": columns.number(settings.label_col, "label_col"),
+        **{
+            new: columns.number(old, "a scored column")
+            for new, old in zip(plain, numbers, strict=True)
+        },
+        **{f"x{i}": columns.feature(f, encoding.time_zone) for i, f in enumerate(features)},
+        **({"group": columns.key(groups, "group_cols")} if groups else {}),
+    }
+    if not time_col and settings.time_col and settings.time_col in columns:
+        time_col = settings.time_col
+    is_time = False
+    if time_col:
+        values["time"] = columns.time(time_col, encoding.time_zone)
+        is_time = kind_of(columns.field(time_col, "time_col").dataType) != "number"
+    rows = frame.select(*(value.alias(name) for name, value in values.items()))
+    with step("Evaluating"):
+        return _evaluate(rows, features, model, gate, is_time)
+
+
+def held_out_reader(gate: GateSettings, frame: DataFrame) -> HeldOutReader:
+    """For `engine.fitting.fit`: evaluates the rows that it kept from the model."""
+
+    def read(model: FittedModel, rows: LabelledRows) -> Report:
+        features, time_col = model.source.encoding.features, model.settings.time_col
+        scored = score_rows(rows, model, runtime.shipped(frame.sparkSession, model))
+        kept = [c for c in scored.columns if not c.startswith("x") and c != "hash"]
+        renamed = [F.col(old).alias(f"x{i}") for i, old in enumerate(rows.inputs(features))]
+        scored = scored.select(*kept, *renamed)
+        found = Columns(frame).field(time_col, "time_col").dataType if time_col else None
+        if found and found.typeName() == "timestamp":
+            instant = F.timestamp_seconds(F.when(finite(F.col("time")), F.floor("time")))
+            local = F.from_utc_timestamp(instant, model.source.encoding.time_zone)
+            scored = scored.withColumn("time", F.unix_seconds(local).cast("double"))
+        with step("Evaluating the held-out rows"):
+            return _evaluate(
+                scored, features, model, gate, bool(found and kind_of(found) != "number")
+            )
+
+    return read
+
+
+def _evaluate(
+    rows: DataFrame,
+    features: Sequence[Feature],
+    model: FittedModel,
+    gate: GateSettings,
+    is_time: bool,
+) -> Report:
+    levels = model.settings.coverage
+    widths = [F.col(f"upper_{i}") - F.col(f"lower_{i}") for i in range(len(levels))]
+    scalars = slices.scalar_features({f: F.col(f"x{i}") for i, f in enumerate(features)})
+    numeric = [(feature, value) for feature, value in scalars if feature.kind != "text"]
+    labelled, has_interval = finite(F.col("label")), F.lit(True)
+    for width in widths:
+        has_interval &= width.isNotNull() & ~F.isnan(width)
+    time = F.col("time") if "time" in rows.columns else F.lit(None).cast("double")
+    time = F.when(finite(time), time)
+
+    with runtime.cached(rows) as rows:
+        total, with_label, count, first, last = rows.agg(
+            F.count("*"),
+            F.count_if(labelled),
+            F.count_if(labelled & has_interval),
+            *(end(F.when(labelled, time)) for end in (F.min, F.max)),
+        ).collect()[0]
+        if not count:
+            raise DataError(
+                f"None of the {total:,} rows has both a label and an interval. "
+                "Evaluate once the labels have arrived, or check the filter."
+            )
+        rows = rows.where(labelled & has_interval)
+        if "group" in rows.columns and count > 1_000_000:
+            check_group_count(rows)
+        # Edges need not be exact, so a large table gives them from a sample.
+        some = rows.where(F.pmod(_row_hash(), F.lit(count // 100_000 + 1)) == 0)
+        some = some if count > 100_000 and not some.isEmpty() else rows
+        edges = some.agg(
+            *(F.percentile_approx(width, _WIDTH_QUANTILES, 2000) for width in widths),
+            *(F.percentile_approx(value, slices.QUINTILES, 200) for _, value in numeric),
+        ).collect()[0]
+        width_quantiles, feature_edges = edges[: len(levels)], iter(edges[len(levels) :])
+
+        shared = [Cut("overall", F.lit(0), lambda _: "all rows")]
+        if first is not None:
+            shared.append(slices.by_period(time, first, last, is_time, gate.period))
+        per_level = [
+            slices.by_ranges("width", width, quantiles[40:-1:40], is_time=False)
+            for width, quantiles in zip(widths, width_quantiles, strict=True)
+        ]
+        by_feature = [
+            slices.by_category(feature, value)
+            if feature.kind == "text"
+            else slices.by_ranges(
+                feature.name, value, next(feature_edges), feature.kind != "number"
+            )
+            for feature, value in scalars
+        ]
+        tables = [_full_figures(rows, levels, shared, per_level)]
+        if by_feature:
+            tables.append(_feature_counts(rows, levels, by_feature))
+        ends = [f"{end}_{len(levels) - 1}" for end in ("lower", "upper")]
+        sample = rows.orderBy(_row_hash()).select("label", "prediction", *ends).limit(_SAMPLE_ROWS)
+        sampled = [list(row) for row in sample.collect()]
+
+    return Report(
+        table=judge(pd.concat(tables, ignore_index=True), model, gate),
+        gate=gate,
+        label_col=model.settings.label_col,
+        model_id=model_format.model_id(model),
+        unlabelled_rows=total - with_label,
+        rows_without_interval=with_label - count,
+        sample=sampled,
+        width_quantiles=dict(zip(levels, width_quantiles, strict=True)),
+    )
+
+
+def _row_hash() -> Column:
+    return F.xxhash64("label", "prediction", "lower_0", "upper_0")
+
+
+def _full_figures(
+    rows: DataFrame, levels: Sequence[float], shared: list[Cut], per_level: list[Cut]
+) -> pd.DataFrame:
+    """Every figure, overall and by period, width and group."""
+    has_groups = "group" in rows.columns
+    cells = []
+    for i, level in enumerate(levels):
+        keys = [cut.code.cast("string") for cut in (*shared, per_level[i])]
+        ends = [F.col(f"{end}_{i}").alias(end) for end in ("lower", "upper")]
+        for kind, key in enumerate([*keys, *([F.col("group")] if has_groups else [])]):
+            place = [F.lit(level).alias("level"), F.lit(kind).alias("kind"), key.alias("key")]
+            cells.append(F.struct(*place, *ends))
+    label, lower, upper = F.col("label"), F.col("lower"), F.col("upper")
+    miss = F.greatest(lower - label, label - upper, F.lit(0.0))
+    figures = (
+        rows.select("label", F.inline(F.array(*cells)))
+        .where(F.col("key").isNotNull())
+        .groupBy("level", "kind", "key")
+        .agg(
+            F.count("*").alias("rows"),
+            F.count_if(label < lower).alias("below"),
+            F.count_if(label > upper).alias("above"),
+            F.avg(upper - lower).alias("mean_width"),
+            F.percentile_approx(upper - lower, 0.5).alias("median_width"),
+            F.avg(upper - lower + 2 / (1 - F.col("level")) * miss).alias("interval_score"),
+        )
+    )
+    table = runtime.collect_arrow(figures).to_pandas()
+    dimensions = np.array([*(cut.dimension for cut in shared), "width", "group"])
+    table["by"] = dimensions[table["kind"]]
+    coded = table["by"] != "group"
+    table["code"] = table["key"].where(coded, "0").astype(np.int64)
+    cuts = {level: [*shared, cut] for level, cut in zip(levels, per_level, strict=True)}
+    table["slice"] = table["key"]
+    table.loc[coded, "slice"] = [
+        cuts[row.level][row.kind].name(row.code) for row in table[coded].itertuples()
+    ]
+    table = table.sort_values(["kind", "level", "code", "key"])
+    return table.drop(columns=["kind", "key", "code"])
+
+
+def _feature_counts(rows: DataFrame, levels: Sequence[float], cuts: list[Cut]) -> pd.DataFrame:
+    """Only the misses, since feature slices are many and sums are far cheaper than medians."""
+    misses = {}
+    for i in range(len(levels)):
+        misses[f"below_{i}"] = F.col("label") < F.col(f"lower_{i}")
+        misses[f"above_{i}"] = F.col("label") > F.col(f"upper_{i}")
+    codes = F.posexplode(F.array(*(cut.code.cast("int") for cut in cuts))).alias("cut", "code")
+    counted = (
+        rows.select(codes, *(test.alias(name) for name, test in misses.items()))
+        .groupBy("cut", "code")
+        .agg(F.count("*").alias("rows"), *(F.count_if(name).alias(name) for name in misses))
+    )
+    found = sorted(counted.collect())
+    return pd.DataFrame(
+        {
+            "level": level,
+            "by": "feature",
+            "feature": cuts[row["cut"]].dimension,
+            "slice": cuts[row["cut"]].name(row["code"]),
+            "rows": row["rows"],
+            "below": row[f"below_{i}"],
+            "above": row[f"above_{i}"],
+        }
+        for i, level in enumerate(levels)
+        for row in found
+    )

@@ -1,0 +1,147 @@
+"""The evaluation report as HTML. Every name and value from the user's table is escaped."""
+
+import base64
+from collections.abc import Iterator
+from html import escape
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from cqrspark.report import plots
+from cqrspark.report.description import percent
+
+if TYPE_CHECKING:
+    from cqrspark.report.report import Report
+
+_SHOWN_SLICES = 12
+_SHOWN_GROUPS = 20
+# Every rule is scoped, so that a notebook's own page keeps its look.
+_STYLE = """
+.cqrspark{font:15px/1.5 system-ui,sans-serif;color:#1f2937;background:#fff;max-width:900px;
+margin:0 auto;padding:16px;overflow-wrap:anywhere}
+.cqrspark h1{font-size:20px;margin:0 0 8px;padding:12px 16px;border-left:6px solid #2f7d4f;
+background:#eef7f1;color:#1f2937}
+.cqrspark h1.failed{border-color:#c62f2f;background:#fbeeee}
+.cqrspark h2{font-size:17px;margin:28px 0 2px;color:#1f2937}
+.cqrspark p{margin:4px 0 8px;color:#4b5563}
+.cqrspark img{width:100%;height:auto}
+.cqrspark .scroll{overflow-x:auto}
+.cqrspark table{border-collapse:collapse;width:100%;font-size:14px;color:#1f2937}
+.cqrspark th,.cqrspark td{padding:4px 8px;border-bottom:1px solid #e5e7eb;text-align:right;
+white-space:nowrap;background:#fff}
+.cqrspark th:first-child,.cqrspark td:first-child{text-align:left;white-space:normal;min-width:7em}
+.cqrspark tr.short td{color:#c62f2f}
+"""
+_FIGURES = {
+    "rows": ("rows", "{:,}"),
+    "coverage": ("coverage", "{:.1%}"),
+    "missed_below": ("label below", "{:.1%}"),
+    "missed_above": ("label above", "{:.1%}"),
+    "mean_width": ("mean width", "{:,.4g}"),
+    "median_width": ("median width", "{:,.4g}"),
+    "interval_score": ("interval score", "{:,.4g}"),
+}
+
+
+def render(report: "Report", whole_page: bool) -> str:
+    body = f'<style>{_STYLE}</style><div class="cqrspark">{"".join(_sections(report))}</div>'
+    if not whole_page:
+        return body
+    return (
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width,initial-scale=1">'
+        f"<title>Coverage of {escape(report.label_col)}</title></head><body>{body}</body></html>"
+    )
+
+
+def _sections(report: "Report") -> Iterator[str]:
+    overall, findings, top = report.by("overall"), report.findings, max(report.overall)
+    yield f'<h1 class="{"passed" if report.passed else "failed"}">{escape(report.verdict)}</h1>'
+    left_out = [
+        f" {count:,} rows {why} are left out."
+        for count, why in (
+            (report.unlabelled_rows, "without a label"),
+            (report.rows_without_interval, "without an interval"),
+        )
+        if count
+    ]
+    yield _text(
+        f"Label {report.label_col}, model {report.model_id}. The check forgives "
+        f"{percent(report.gate.tolerance)} of the rows, and fails a sound model at most "
+        f"{percent(report.gate.false_alarm_rate)} of the time.{''.join(left_out)}"
+    )
+    yield _table(overall, [f"{percent(level)} intervals" for level in overall["level"]])
+
+    yield "<h2>Intervals against labels</h2>"
+    yield _text(f"{len(report.sample)} rows, taken at random.")
+    yield _image(plots.intervals_and_labels(report.sample, report.label_col, top), "Intervals")
+
+    yield "<h2>Where coverage is weakest</h2>"
+    if len(findings):
+        yield _text(
+            f"{len(findings):,} slice{'s fall' if len(findings) > 1 else ' falls'} short by more "
+            "than chance, allowing for the number of slices looked at. The guarantee is an "
+            "average; to hold it within a column's values, add that column to group_cols."
+        )
+        worst = findings.head(_SHOWN_SLICES)
+        names = zip(plots.slice_names(worst), worst["level"], strict=True)
+        yield _table(worst, [f"{name}, at {percent(level)}" for name, level in names], 4)
+    else:
+        yield _text("No slice falls short by more than chance. The least covered ones follow.")
+
+    for level, table in report.table.groupby("level"):
+        yield from _level_sections(table, float(level), len(overall) > 1)
+
+    yield "<h2>Spread of widths</h2>"
+    yield _image(plots.spread_of_widths(report.width_quantiles), "Spread of widths")
+
+
+def _level_sections(table: pd.DataFrame, level: float, name_level: bool) -> Iterator[str]:
+    def heading(title: str) -> str:
+        return f"<h2>{title}{f', at {percent(level)}' if name_level else ''}</h2>"
+
+    features, groups, periods, widths = (
+        table[table["by"] == by] for by in ("feature", "group", "period", "width")
+    )
+    if len(features):
+        yield heading("Coverage by feature") if name_level else ""
+        yield _text("Bars are 95% intervals, red marks a finding, and row counts are in brackets.")
+        weakest = features.nsmallest(_SHOWN_SLICES, "coverage_high").sort_values("coverage")
+        yield _image(plots.coverage_by_slice(weakest, level), "Coverage by feature slice")
+    if len(groups):
+        yield heading("Coverage by group")
+        if len(groups) > _SHOWN_GROUPS:
+            yield _text(f"The {_SHOWN_GROUPS} weakest of {len(groups):,} groups.")
+        weakest = groups.nsmallest(_SHOWN_GROUPS, "coverage_high").sort_values("coverage")
+        yield _image(plots.coverage_by_slice(weakest, level), "Coverage by group")
+        yield _table(weakest, list(weakest["slice"]))
+    if len(periods):
+        yield heading("Coverage over time")
+        yield _image(plots.coverage_over_time(periods, level), "Coverage over time")
+    yield heading("Coverage by width")
+    yield _table(widths, [f"width {name}" for name in widths["slice"]])
+
+
+def _text(text: str) -> str:
+    return f"<p>{escape(text)}</p>"
+
+
+def _image(svg: bytes, title: str) -> str:
+    return f'<img alt="{title}" src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}">'
+
+
+def _table(table: pd.DataFrame, names: list[str], figures: int = len(_FIGURES)) -> str:
+    shown = list(_FIGURES.items())[:figures]
+    head = "".join(f"<th>{title}</th>" for _, (title, _) in shown)
+    lines = []
+    for name, row in zip(names, table.to_dict("records"), strict=True):
+        cells = {key: _number(row[key], spelling) for key, (_, spelling) in shown}
+        cells["coverage"] += f" ({row['coverage_low']:.1%} to {row['coverage_high']:.1%})"
+        numbers = "".join(f"<td>{cell}</td>" for cell in cells.values())
+        mark = ' class="short"' if row["short"] else ""
+        lines.append(f"<tr{mark}><td>{escape(name)}</td>{numbers}</tr>")
+    return f'<div class="scroll"><table><tr><th></th>{head}</tr>{"".join(lines)}</table></div>'
+
+
+def _number(value: float, spelling: str) -> str:
+    return f"{value:,.0f}" if 1e4 <= value < 1e12 else spelling.format(value)

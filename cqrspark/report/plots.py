@@ -1,0 +1,68 @@
+"""The evaluation report's plots, as SVG."""
+
+import numpy as np
+import pandas as pd
+
+from cqrspark.report.description import percent
+from cqrspark.report.figures import BLUE, GREY, RED, drawing, label_text, picture
+
+
+def slice_names(table: pd.DataFrame) -> list[str]:
+    return [f"{row.feature or row.by}: {row.slice}" for row in table.itertuples()]
+
+
+def intervals_and_labels(sample: list[list[float]], label_col: str, level: float) -> bytes:
+    label, prediction, lower, upper = np.array(sorted(sample, key=lambda row: row[1])).T
+    order, missed = np.arange(len(label)), (label < lower) | (label > upper)
+    with drawing(9, 3.6) as figure:
+        axes = figure.subplots()
+        name = f"{percent(level)} interval"
+        axes.vlines(order, lower, upper, color=BLUE, alpha=0.3, linewidth=2, label=name)
+        axes.plot(order, prediction, color=BLUE, linewidth=1, label="prediction")
+        axes.scatter(order[~missed], label[~missed], s=7, color="#222222", label="label, covered")
+        axes.scatter(order[missed], label[missed], 22, RED, marker="x", label="label, missed")
+        axes.set(xlabel="rows, in order of prediction", ylabel=label_text(label_col), xticks=[])
+        axes.legend(loc="upper left")
+        return picture(figure, "svg")
+
+
+def coverage_by_slice(table: pd.DataFrame, level: float) -> bytes:
+    place = np.arange(len(table))[::-1]
+    colours = np.where(table["short"], RED, BLUE)
+    with drawing(9, 0.9 + 0.25 * len(table)) as figure:
+        axes = figure.subplots()
+        axes.axvline(level, color=GREY, linestyle="--")
+        axes.hlines(place, table["coverage_low"], table["coverage_high"], colors=colours)
+        axes.scatter(table["coverage"], place, s=22, c=colours, zorder=3)
+        names = zip(slice_names(table), table["rows"], strict=True)
+        axes.set_yticks(place, [f"{label_text(name)} ({rows:,})" for name, rows in names])
+        axes.set(xlabel=f"coverage, with the target {level} dashed", ylim=(-0.7, len(table) - 0.3))
+        return picture(figure, "svg")
+
+
+def coverage_over_time(table: pd.DataFrame, level: float) -> bytes:
+    try:
+        when = table["slice"].astype(float).to_numpy()
+    except ValueError:
+        when = table["slice"].to_numpy("M8[D]")
+    short, coverage = table["short"].to_numpy(), table["coverage"].to_numpy()
+    with drawing(9, 3) as figure:
+        axes = figure.subplots()
+        axes.axhline(level, color=GREY, linestyle="--")
+        axes.vlines(when, table["coverage_low"], table["coverage_high"], color=BLUE, alpha=0.5)
+        axes.plot(when, coverage, color=BLUE, marker="o", markersize=3, linewidth=1)
+        axes.scatter(when[short], coverage[short], color=RED, zorder=3)
+        axes.set(ylabel="coverage", xlabel="start of the period")
+        axes.tick_params("x", labelrotation=20)
+        return picture(figure, "svg")
+
+
+def spread_of_widths(quantiles: dict[float, list[float]]) -> bytes:
+    with drawing(9, 3) as figure:
+        axes = figure.subplots()
+        for level, widths in quantiles.items():
+            # The last step, to the one widest interval, would squeeze all the rest.
+            axes.plot(widths[:-1], np.linspace(0, 1, len(widths))[:-1], label=percent(level))
+        axes.set(xlabel="width", ylabel="share of rows at most this wide", ylim=(0, 1))
+        axes.legend(loc="lower right", ncols=1 + len(quantiles) // 8)
+        return picture(figure, "svg")

@@ -1,0 +1,115 @@
+"""The result of an evaluation, as figures, JSON, a DataFrame and a page."""
+
+import json
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+
+from cqrspark.engine import runtime
+from cqrspark.lake.documents import write_documents
+from cqrspark.report.description import percent
+from cqrspark.report.page import render
+from cqrspark.settings import GateSettings
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Report:
+    table: pd.DataFrame  # a row for each level and slice; see docs/monitoring.md
+    gate: GateSettings
+    label_col: str
+    model_id: str
+    unlabelled_rows: int
+    rows_without_interval: int
+    sample: list[list[float]]  # label, prediction, lower, upper, at the highest level
+    width_quantiles: dict[float, list[float]]
+
+    @property
+    def overall(self) -> dict[float, dict[str, Any]]:
+        """For each level, its figures over all rows."""
+        rows = self.by("overall").drop(columns=["by", "feature", "slice"])
+        return {row["level"]: row for row in rows.to_dict("records")}
+
+    @property
+    def passed(self) -> bool:
+        """False if overall coverage is below target by more than chance and the tolerance."""
+        return not self.by("overall")["short"].any()
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        """The slices that fall short by more than chance and the tolerance, worst first."""
+        short = self.table[self.table["short"] & (self.table["by"] != "overall")]
+        return short.iloc[(short["coverage"] - short["level"]).argsort(kind="stable")]
+
+    @property
+    def verdict(self) -> str:
+        figures = list(self.overall.values())
+        measured = "; ".join(
+            f"the {percent(f['level'])} intervals covered {f['coverage']:.1%}"
+            for f in figures
+            if self.passed or f["short"]
+        )
+        measured += f" of {figures[0]['rows']:,} rows"
+        if not self.passed:
+            return f"Coverage is too low: {measured}, which chance does not explain. Recalibrate."
+        if any(f["coverage"] < f["level"] - 3 * self.gate.tolerance - 0.01 for f in figures):
+            return f"No clear shortfall: {measured}, but with so few rows that may be chance."
+        return f"Coverage holds: {measured}."
+
+    def by(self, dimension: str) -> pd.DataFrame:
+        """The table's rows for overall, group, period, width or feature."""
+        return self.table[self.table["by"] == dimension]
+
+    def to_pandas(self) -> pd.DataFrame:
+        return self.table.copy()
+
+    def to_spark(self, spark: SparkSession | None = None) -> DataFrame:
+        table = pa.Table.from_pandas(self.table, preserve_index=False)
+        return runtime.from_arrow(spark or SparkSession.active(), table)
+
+    def to_json(self) -> str:
+        slices = [
+            {
+                k: None if isinstance(v, float) and not math.isfinite(v) else v
+                for k, v in row.items()
+            }
+            for row in self.table.to_dict("records")
+        ]
+        document = {
+            "verdict": self.verdict,
+            "passed": self.passed,
+            "model": self.model_id,
+            "label_col": self.label_col,
+            "tolerance": self.gate.tolerance,
+            "false_alarm_rate": self.gate.false_alarm_rate,
+            "unlabelled_rows": self.unlabelled_rows,
+            "rows_without_interval": self.rows_without_interval,
+            "overall": [row for row in slices if row["by"] == "overall"],
+            "slices": [row for row in slices if row["by"] != "overall"],
+        }
+        return json.dumps(document, indent=1, allow_nan=False)
+
+    def to_html(self) -> str:
+        """One page that needs no network and runs no script."""
+        return render(self, whole_page=True)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write report.json and report.html."""
+        documents = {"report.json": self.to_json().encode(), "report.html": self.to_html().encode()}
+        write_documents(runtime.active_session(), folder, documents)
+
+    def _repr_html_(self) -> str:
+        return render(self, whole_page=False)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{percent(level)} intervals: coverage {f['coverage']:.4f} ({f['coverage_low']:.4f} to "
+            f"{f['coverage_high']:.4f}), mean width {f['mean_width']:.4g}, "
+            f"interval score {f['interval_score']:.4g}"
+            for level, f in self.overall.items()
+        ]
+        return "\n".join([self.verdict, *lines])

@@ -1,0 +1,83 @@
+"""The ways in which an evaluation cuts the rows: by period, by width and by feature."""
+
+import math
+from collections.abc import Callable, Sequence
+from datetime import date, timedelta
+from itertools import pairwise
+from typing import NamedTuple
+
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+
+from cqrspark.engine.encoding import Feature
+
+MAX_SLICED_FEATURES = 200
+QUINTILES = [0.2, 0.4, 0.6, 0.8]
+_CATEGORIES = 30
+_NUMERIC_PERIODS = 20
+_DAY = 86_400
+
+
+class Cut(NamedTuple):
+    """A whole number for each row, and the name of the slice that a number stands for."""
+
+    dimension: str
+    code: Column
+    name: Callable[[int], str]
+
+
+def _date(days: float) -> str:
+    return (date(1970, 1, 1) + timedelta(days=max(min(days, 2_900_000), -719_000))).isoformat()
+
+
+def by_ranges(dimension: str, value: Column, edges: Sequence[float] | None, is_time: bool) -> Cut:
+    """Ranges between `edges`, each with its upper edge. Missing values get the code -1."""
+    cuts = sorted(set(edges or ()))
+    code = sum(((value > edge).cast("int") for edge in cuts), start=F.lit(0))
+    shown = [_date(edge / _DAY) if is_time else f"{edge:.4g}" for edge in cuts]
+    if len(set(shown)) < len(shown) and not is_time:
+        shown = [f"{edge:.12g}" for edge in cuts]
+    names = ["any value"]
+    if cuts:
+        names = [f"≤ {shown[0]}", *(f"{a} to {b}" for a, b in pairwise(shown)), f"> {shown[-1]}"]
+    return Cut(
+        dimension, F.when(value.isNull(), -1).otherwise(code), [*names, "(null)"].__getitem__
+    )
+
+
+def by_category(feature: Feature, value: Column) -> Cut:
+    common = [name for name in feature.vocabulary if name is not None][:_CATEGORIES]
+    position = F.array_position(F.array(*map(F.lit, common)), value) if common else F.lit(0)
+    names = ["(other)", *common, "(null)"]
+    return Cut(feature.name, F.when(value.isNull(), -1).otherwise(position), names.__getitem__)
+
+
+def by_period(time: Column, first: float, last: float, is_time: bool, period: str) -> Cut:
+    """`time` is seconds on the wall clock, or the user's own number."""
+    if not is_time:
+        length = max((last - first) / _NUMERIC_PERIODS, 1e-300)
+        length = math.ceil(length) if first.is_integer() and last.is_integer() else length
+        code = F.floor((time - first) / float(length))
+        return Cut("period", code, lambda code: f"{first + code * length:.12g}")
+    if period == "auto":
+        span = (last - first) / _DAY
+        period = "day" if span <= 62 else "week" if span <= 550 else "month"
+    day = F.date_from_unix_date(F.floor(time / _DAY).cast("int"))
+    return Cut("period", F.unix_date(day if period == "day" else F.trunc(day, period)), _date)
+
+
+def scalar_features(features: dict[Feature, Column]) -> list[tuple[Feature, Column]]:
+    """A vector stands for its elements, and NaN is null."""
+    found: list[tuple[Feature, Column]] = []
+    for feature, value in features.items():
+        if feature.kind == "vector":
+            elements = range(min(feature.length, MAX_SLICED_FEATURES))
+            found += [
+                (Feature(f"{feature.name}[{i}]", "number"), F.get(value, i)) for i in elements
+            ]
+        else:
+            found.append((feature, value))
+    return [
+        (feature, value if feature.kind == "text" else F.nanvl(value, F.lit(None)))
+        for feature, value in found[:MAX_SLICED_FEATURES]
+    ]

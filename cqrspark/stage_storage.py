@@ -1,0 +1,79 @@
+"""pyspark.ml's `write()` and `read()` for our two stages.
+
+pyspark's own writer deletes the old directory before it saves, and needs the JVM to do so.
+"""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
+
+from cqrspark.engine import runtime
+from cqrspark.lake.model_store import ModelStore
+
+S = TypeVar("S", bound="Stage")
+_trust_by_default = ContextVar("trust_by_default", default=False)
+
+
+class Stage(MLWritable, MLReadable):
+    uid: str
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Save to any path that Spark can reach. If this fails, what was there stays loadable."""
+        writer = self.write()
+        (writer.overwrite() if overwrite else writer).save(os.fspath(path))
+
+    @classmethod
+    def load(cls: type[S], path: str | os.PathLike[str], trust_code: bool = False) -> S:
+        """`trust_code` allows a custom learner, whose pickle can run any code."""
+        store = ModelStore(runtime.active_session(), path)
+        return cls._load_from(store, trust_code or _trust_by_default.get())
+
+    @staticmethod
+    @contextmanager
+    def trusting_code() -> Iterator[None]:
+        """`trust_code=True` for `PipelineModel.load`, which cannot pass it on."""
+        token = _trust_by_default.set(True)
+        try:
+            yield
+        finally:
+            _trust_by_default.reset(token)
+
+    def write(self) -> MLWriter:
+        return _Writer(self)
+
+    @classmethod
+    def read(cls) -> MLReader:
+        return _Reader(cls)
+
+    def _save_to(self, store: ModelStore, stage: dict[str, Any], overwrite: bool) -> None:
+        raise NotImplementedError
+
+    @classmethod
+    def _load_from(cls: type[S], store: ModelStore, trust_code: bool) -> S:
+        raise NotImplementedError
+
+
+class _Writer(MLWriter):
+    def __init__(self, stage: Stage) -> None:
+        super().__init__()
+        self._stage = stage
+
+    def save(self, path: str) -> None:
+        kind = type(self._stage)
+        stage = {"class": f"{kind.__module__}.{kind.__name__}", "uid": self._stage.uid}
+        store = ModelStore(self._sparkSession or runtime.active_session(), path)
+        self._stage._save_to(store, stage, self.shouldOverwrite)
+
+
+class _Reader(MLReader):
+    def __init__(self, kind: type[Stage]) -> None:
+        super().__init__()
+        self._kind = kind
+
+    def load(self, path: str) -> Stage:
+        store = ModelStore(self._sparkSession or runtime.active_session(), path)
+        return self._kind._load_from(store, _trust_by_default.get())

@@ -1,0 +1,75 @@
+"""MLflow: logging a model with its settings and metrics, and loading it as a pyfunc."""
+
+import os
+import tempfile
+from inspect import signature
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from cqrspark.conformal.ranks import level_name
+from cqrspark.engine import model_format
+from cqrspark.engine.fitted import FittedModel
+from cqrspark.engine.local_columns import score_pandas
+from cqrspark.errors import require
+from cqrspark.version import __version__
+
+if TYPE_CHECKING:
+    from cqrspark.model import ConformalQuantileModel
+    from cqrspark.report.report import Report
+
+_METRICS = ("coverage", "mean_width", "median_width", "interval_score")
+_MAX_PARAM_LENGTH = 500
+
+
+def log_model(
+    model: "ConformalQuantileModel", report: "Report | None" = None, name: str = "model"
+) -> str:
+    """Log to the active MLflow run, or to a new one. Returns the model's URI."""
+    require("mlflow", extra="mlflow")
+    import mlflow
+
+    if mlflow.active_run() is None:
+        with mlflow.start_run():
+            return log_model(model, report, name)
+    facts = model.facts
+    params = {**model.settings.to_plain(), "learner": facts["learner"]["name"]}
+    params.update({f"source_{key}": value for key, value in facts.get("source", {}).items()})
+    mlflow.log_params({key: str(value)[:_MAX_PARAM_LENGTH] for key, value in params.items()})
+    mlflow.set_tag("cqrspark_model", model.id)
+    metrics = {f"{part}_rows": count for part, count in facts["rows"].items()}
+    if report:
+        for level, figures in report.overall.items():
+            metrics.update({f"{key}_{level_name(level)}": figures[key] for key in _METRICS})
+        mlflow.log_text(report.to_html(), "report.html")
+        mlflow.log_text(report.to_json(), "report.json")
+    mlflow.log_metrics(metrics)
+
+    # MLflow 3 renamed this argument.
+    named = "name" if "name" in signature(mlflow.pyfunc.log_model).parameters else "artifact_path"
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, model_format.FILE_NAME)
+        file.write_bytes(model_format.dumps(model._fitted))
+        logged = mlflow.pyfunc.log_model(
+            loader_module=__name__,
+            data_path=str(file),
+            pip_requirements=[f"cqrspark=={__version__}"],
+            **{named: name},
+        )
+    return logged.model_uri
+
+
+class _PandasModel:
+    def __init__(self, fitted: FittedModel) -> None:
+        self._fitted = fitted
+
+    def predict(self, model_input: pd.DataFrame, params: Any = None) -> pd.DataFrame:
+        return score_pandas(self._fitted, model_input)
+
+
+def _load_pyfunc(data_path: str) -> _PandasModel:
+    """MLflow's entry point. Logged models name this module, so it cannot move."""
+    # Trust comes from the environment, since a logged model could put it in its own settings.
+    trust_code = os.environ.get("CQRSPARK_TRUST_CODE") == "1"
+    return _PandasModel(model_format.loads(Path(data_path).read_bytes(), data_path, trust_code))

@@ -1,0 +1,111 @@
+"""`cqrspark fit` and `cqrspark run`."""
+
+from dataclasses import replace
+
+from pyspark.sql import SparkSession
+
+from cqrspark import tracking
+from cqrspark.engine import fitting
+from cqrspark.engine.columns import Columns
+from cqrspark.engine.fitted import FittedModel
+from cqrspark.engine.scoring import check_no_clash
+from cqrspark.errors import SettingsError, require
+from cqrspark.lake.model_store import ModelStore
+from cqrspark.lake.reading import Source
+from cqrspark.model import ConformalQuantileModel
+from cqrspark.report.evaluation import held_out_reader
+from cqrspark.report.report import Report
+from cqrspark.settings import GateSettings
+from cqrspark.workflows import scoring
+from cqrspark.workflows.inputs import check_apart, read_input, save_model
+from cqrspark.workflows.job import Job
+from cqrspark.workflows.monitoring import GATE_FAILED, report_lines
+from cqrspark.workflows.session import spark_for
+
+_RUN_TEST_FRACTION = 0.2
+_HELD_BACK = "The gate failed, so no model or output was published."
+
+
+def fit(job: Job) -> tuple[str, int]:
+    job.needs("input")
+    job.needs("model")
+    test_fraction = _test_fraction(job, _RUN_TEST_FRACTION if job.io.gate or job.io.report else 0)
+    with spark_for(job) as spark:
+        _check_folders(spark, job, [job.io.input])
+        model, report = _fit(job, read_input(spark, job), test_fraction)
+        lines = [str(ConformalQuantileModel(model)), *_held_out_lines(job, report)]
+        if _held_back(job, report):
+            return "\n".join([*lines, _HELD_BACK]), GATE_FAILED
+        return "\n".join([*lines, *_publish_model(job, model, report)]), 0
+
+
+def run(job: Job) -> tuple[str, int]:
+    io, name = job.io, job.io.score_input or job.needs("input")
+    if io.mode != "merge":
+        job.needs("output")
+    test_fraction = _test_fraction(job, _RUN_TEST_FRACTION)
+    with spark_for(job) as spark:
+        _check_folders(spark, job, [io.input, io.score_input, io.output])
+        source = read_input(spark, job)
+        is_apart = io.score_input or io.score_where
+        to_score = read_input(spark, job, to_score=True) if is_apart else source
+        # Whatever can be refused is refused before the training.
+        plan = scoring.plan_output(spark, job, to_score, job.settings, name)
+        if io.score_input and plan.mode != "merge":
+            replace(plan, source=source).check_target()
+        check_no_clash(Columns(scoring.rows_to_score(plan, job.settings)), job.settings)
+
+        model, report = _fit(job, source, test_fraction)
+        counts = model.facts["rows"]
+        lines = [
+            f"Trained on {counts['training']:,} rows and calibrated on {counts['calibration']:,}"
+        ]
+        lines += _held_out_lines(job, report)
+        if _held_back(job, report):
+            return "\n".join([*lines, _HELD_BACK]), GATE_FAILED
+        lines += _publish_model(job, model, report)
+        if io.score_input and to_score.location.format == "csv":  # now that its kinds are known
+            plan = replace(plan, source=read_input(spark, job, model, to_score=True))
+        # Coverage on rows that trained the model would flatter it.
+        lines.append(scoring.write_scores(job, plan, model, with_coverage=False))
+        return "\n".join(lines), 0
+
+
+def _test_fraction(job: Job, default: float) -> float:
+    fraction = default if job.io.test_fraction is None else job.io.test_fraction
+    if not fraction and (job.io.gate or job.io.report):
+        raise SettingsError("gate and report need held-out rows. Set test_fraction above 0.")
+    return fraction
+
+
+def _check_folders(spark: SparkSession, job: Job, tables: list[str | None]) -> None:
+    check_apart(spark, tables, [job.io.model, job.io.report])
+    if job.io.model:
+        ModelStore(spark, job.io.model).check_target(overwrite=True)
+    if job.io.mlflow_experiment:
+        require("mlflow", extra="mlflow")
+
+
+def _fit(job: Job, source: Source, test_fraction: float) -> tuple[FittedModel, Report | None]:
+    evaluate = held_out_reader(GateSettings.of(job.values(GateSettings)), source.frame)
+    return fitting.fit(source.frame, job.settings, test_fraction, evaluate, source.facts)
+
+
+def _held_out_lines(job: Job, report: Report | None) -> list[str]:
+    return ["On held-out rows:", *report_lines(job, report)] if report else []
+
+
+def _held_back(job: Job, report: Report | None) -> bool:
+    return job.io.gate and not (report and report.passed)
+
+
+def _publish_model(job: Job, model: FittedModel, report: Report | None) -> list[str]:
+    lines = [save_model(model, job.io.model)] if job.io.model else []
+    if job.io.mlflow_experiment:
+        import mlflow
+
+        mlflow.set_experiment(job.io.mlflow_experiment)
+        lines.append(
+            f"Logged to MLflow as {tracking.log_model(ConformalQuantileModel(model), report)}"
+        )
+    return lines

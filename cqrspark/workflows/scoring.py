@@ -1,0 +1,103 @@
+"""`cqrspark score`, and the writing half of `cqrspark run`."""
+
+from dataclasses import replace
+
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from cqrspark.engine.columns import Columns, column, finite, kind_of
+from cqrspark.engine.fitted import FittedModel
+from cqrspark.errors import SettingsError
+from cqrspark.lake.reading import Source, read_table
+from cqrspark.lake.write_plan import WritePlan
+from cqrspark.lake.writing import carry_out, plan_write
+from cqrspark.model import ConformalQuantileModel
+from cqrspark.progress import step
+from cqrspark.report.description import percent
+from cqrspark.settings import Settings
+from cqrspark.workflows.inputs import check_apart, load_model, read_input
+from cqrspark.workflows.job import Job
+from cqrspark.workflows.session import spark_for
+
+
+def score(job: Job) -> tuple[str, int]:
+    for name in ("model", "input") if job.io.mode == "merge" else ("model", "input", "output"):
+        job.needs(name)
+    with spark_for(job) as spark:
+        check_apart(spark, [job.io.output], [job.io.model])
+        model = load_model(spark, job)
+        source = read_input(spark, job, model)
+        plan = plan_output(spark, job, source, model.settings, job.needs("input"))
+        return write_scores(job, plan, model, with_coverage=True), 0
+
+
+def plan_output(
+    spark: SparkSession, job: Job, source: Source, settings: Settings, input_name: str
+) -> WritePlan:
+    io, keys = job.io, job.settings.key_cols or settings.key_cols
+    if io.keys_only and not keys:
+        raise SettingsError("keys_only writes the keys and the new columns. Set key_cols.")
+    merging = io.mode == "merge"
+    return plan_write(
+        spark,
+        io.output or input_name if merging else job.needs("output"),
+        io.output_format or (io.input_format if merging and io.input_format != "csv" else None),
+        mode=io.mode,
+        source=source,
+        partition_by=io.partition_by,
+        replace_where=io.replace_where,
+        key_cols=keys,
+        allow_empty=io.allow_empty,
+        options=io.output_options,
+    )
+
+
+def rows_to_score(plan: WritePlan, settings: Settings) -> DataFrame:
+    """A merge refreshes the columns that an earlier merge wrote, and no others."""
+    assert plan.source
+    frame = plan.source.frame
+    is_ours = plan.mode == "merge" and settings.output_cols[-1] in Columns(frame)
+    return frame.drop(*settings.output_cols) if is_ours else frame
+
+
+def write_scores(job: Job, plan: WritePlan, fitted: FittedModel, with_coverage: bool) -> str:
+    model = ConformalQuantileModel(fitted)
+    frame = rows_to_score(plan, model.settings)
+    scored = model.transform(frame)
+    if plan.mode == "merge" or job.io.keys_only:
+        names = plan.key_cols if plan.mode == "merge" else (*plan.key_cols, *plan.partition_by)
+        kept = dict.fromkeys(Columns(frame).field(name, "key_cols").name for name in names)
+        scored = scored.select(*map(column, [*kept, *model.output_cols]))
+    appends = plan.mode == "append" and plan.target_has_data
+    with step(f"Scoring into {plan.target.shown}"):
+        carry_out(replace(plan, model_id=model.id), scored)
+    if appends or plan.target.format == "csv" or frame.isEmpty():
+        # What was added cannot be told apart in the output, so it is scored once more.
+        return _summary(scored, model.settings, plan, with_coverage)
+    assert plan.source
+    where = plan.source.where if plan.mode == "merge" else plan.replace_where
+    name = job.io.output or job.io.score_input or job.needs("input")
+    written = read_table(frame.sparkSession, name, format=plan.target.format, where=where)
+    return _summary(written.frame, model.settings, plan, with_coverage)
+
+
+def _summary(rows: DataFrame, settings: Settings, plan: WritePlan, with_coverage: bool) -> str:
+    columns, label = Columns(rows), F.lit(None).cast("double")
+    if with_coverage and settings.label_col in columns:
+        field = columns.field(settings.label_col, "label_col")
+        label = column(field.name).cast("double") if kind_of(field.dataType) == "number" else label
+    ends = [column(name) for name in settings.output_cols[1:-1]]
+    figures = [
+        F.array(
+            F.avg(upper - lower),
+            F.avg(F.when(finite(label), label.between(lower, upper).cast("int"))),
+        )
+        for lower, upper in zip(ends[::2], ends[1::2], strict=True)
+    ]
+    count, *by_level = rows.agg(F.count("*"), *figures).collect()[0]
+    lines = [f"{count:,} rows written to {plan.target.shown}"]
+    for level, (width, coverage) in zip(settings.coverage, by_level, strict=True):
+        if width is not None:
+            covered = "" if coverage is None else f", coverage of the labelled rows {coverage:.4f}"
+            lines.append(f"  {percent(level)} intervals: mean width {width:.4g}{covered}")
+    return "\n".join(lines)
