@@ -1,6 +1,7 @@
 """Reading and writing tables, and storing models."""
 
+from cqrspark.lake.local_session import get_spark
 from cqrspark.lake.reading import Source, read_table
 from cqrspark.lake.writing import write_table
 
-__all__ = ["Source", "read_table", "write_table"]
+__all__ = ["Source", "get_spark", "read_table", "write_table"]

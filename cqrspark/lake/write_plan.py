@@ -13,6 +13,8 @@ from cqrspark.lake.files import local_path, overlap
 from cqrspark.lake.location import Location
 from cqrspark.lake.reading import Source, filtered
 
+# What lies between a table's directory and the end of one of its files' paths.
+_PART_FILE = re.compile(r"(/[^/=]+=[^/]*)*/part-[^/]*$")
 MODES = ("error", "append", "overwrite", "merge")
 
 
@@ -63,7 +65,7 @@ class WritePlan:
             self._check_keys(frame, [columns.field(n, "key_cols").name for n in self.key_cols])
             return
         if self.target.path and not self.source:
-            inputs = {unquote(name) for name in frame.inputFiles()}
+            inputs = {_PART_FILE.sub("", unquote(name)) for name in frame.inputFiles()}
             if any(overlap(_canonical(self.target.path), _canonical(name)) for name in inputs):
                 raise self._overlap_error()
         if self.replace_where:

@@ -88,13 +88,14 @@ def export(forest: Any, levels: np.ndarray) -> QuantileForest:
     # every decision; rounding it to the nearest float32 does not.
     exact = np.concatenate(thresholds)
     nearest = exact.astype(np.float32)
+    used, positions = np.unique(labels[np.concatenate(leaf_labels)], return_inverse=True)
     return QuantileForest(
         roots=np.array(roots, np.int32),
         feature=np.concatenate(features).astype(np.uint16),
         threshold=np.where(nearest > exact, np.nextafter(nearest, np.float32(-np.inf)), nearest),
         child=np.concatenate(children).astype(np.int32),
         leaf_start=np.concatenate([[0], *leaf_sizes]).cumsum().astype(np.int32),
-        leaf_labels=np.concatenate(leaf_labels).astype(np.int32),
-        labels=labels.astype(np.float32),
+        leaf_labels=positions.astype(np.int32),
+        labels=used.astype(np.float32),
         levels=np.array(levels, np.float64),
     )

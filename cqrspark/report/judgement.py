@@ -53,6 +53,8 @@ def _calibration_rows(table: pd.DataFrame, model: FittedModel) -> np.ndarray:
     effective = 1 / (np.square(shares / shares.sum()) / calibration.rows).sum()
     weight[:] = min(effective, pooled)
     weight[groups] = own
+    # Groups whose corrections came out small by chance make up the narrow slices.
+    weight[(table["by"] == "width").to_numpy()] = shares.sum() / (shares / calibration.rows).sum()
     # A feature slice may be one group under another name, so it is given the same doubt.
     is_feature = (table["by"] == "feature").to_numpy()
     share = table["rows"][is_feature] / table["rows"].max()

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
 
 from cqrspark import tracking
 from cqrspark.engine import fitting
@@ -29,6 +30,7 @@ _HELD_BACK = "The gate failed, so no model or output was published."
 def fit(job: Job) -> tuple[str, int]:
     job.needs("input")
     job.needs("model")
+    _check_extras(job)
     test_fraction = _test_fraction(job, _RUN_TEST_FRACTION if job.io.gate or job.io.report else 0)
     with spark_for(job) as spark:
         _check_folders(spark, job, [job.io.input])
@@ -43,6 +45,7 @@ def run(job: Job) -> tuple[str, int]:
     io, name = job.io, job.io.score_input or job.needs("input")
     if io.mode != "merge":
         job.needs("output")
+    _check_extras(job)
     test_fraction = _test_fraction(job, _RUN_TEST_FRACTION)
     with spark_for(job) as spark:
         _check_folders(spark, job, [io.input, io.score_input, io.output])
@@ -53,7 +56,9 @@ def run(job: Job) -> tuple[str, int]:
         plan = scoring.plan_output(spark, job, to_score, job.settings, name)
         if io.score_input and plan.mode != "merge":
             replace(plan, source=source).check_target()
-        check_no_clash(Columns(scoring.rows_to_score(plan, job.settings)), job.settings)
+        rows = scoring.rows_to_score(plan, job.settings)
+        check_no_clash(Columns(rows), job.settings)
+        plan.check_rows(rows.withColumns(dict.fromkeys(job.settings.output_cols, F.lit(None))))
 
         model, report = _fit(job, source, test_fraction)
         counts = model.facts["rows"]
@@ -82,6 +87,11 @@ def _check_folders(spark: SparkSession, job: Job, tables: list[str | None]) -> N
     check_apart(spark, tables, [job.io.model, job.io.report])
     if job.io.model:
         ModelStore(spark, job.io.model).check_target(overwrite=True)
+
+
+def _check_extras(job: Job) -> None:
+    if job.settings.learner == "network":
+        require("torch", extra="torch")
     if job.io.mlflow_experiment:
         require("mlflow", extra="mlflow")
 

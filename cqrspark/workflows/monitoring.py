@@ -4,6 +4,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 
 from cqrspark.lake.files import local_path
+from cqrspark.lake.local_session import has_own_spark
 from cqrspark.lake.model_store import ModelStore
 from cqrspark.model import ConformalQuantileModel
 from cqrspark.report.plots import slice_names
@@ -11,7 +12,7 @@ from cqrspark.report.report import Report
 from cqrspark.settings import AdaptSettings, GateSettings
 from cqrspark.workflows.inputs import check_apart, load_model, read_input, save_model
 from cqrspark.workflows.job import Job
-from cqrspark.workflows.session import has_own_spark, spark_for
+from cqrspark.workflows.session import spark_for
 
 GATE_FAILED = 3
 

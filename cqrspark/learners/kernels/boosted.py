@@ -16,7 +16,7 @@ from numba import njit
 from cqrspark.storable import check, check_array, storable, within
 
 MAX_LEAVES = 256
-_BLOCK = 512
+_BLOCK = 1024
 _THRESHOLDS_PER_SLOT = 255
 
 
@@ -28,7 +28,8 @@ class _Plan(NamedTuple):
     slot_step: np.ndarray  # the first step of the search among a numeric slot's thresholds
     thresholds: np.ndarray  # (numeric slots, 256), padded with infinity
     category_bytes: np.ndarray  # (category slots, codes + 1): eight splits' decisions in a byte
-    splits: np.ndarray  # (splits, 4): slot, mask, cut, leaf. Right is slot & mask > cut.
+    tested: np.ndarray  # the slots of four splits a row
+    tests: np.ndarray  # each one's mask, cut, leaf and new leaf. Right is slot & mask > cut.
     tree_start: np.ndarray
     leaf_start: np.ndarray
 
@@ -69,12 +70,14 @@ class BoostedTrees:
         sums = np.zeros((self.outputs, len(features)))
         if len(self.tree_splits) and len(features):
             columns = np.require(features.T, np.float64, ["C", "W"])
-            _add_trees(columns, *self._plan, self.tree_output, self.leaf_value, sums)
+            slots = np.zeros((len(self._plan.slot_feature), _BLOCK), np.uint8)
+            scratch = slots, np.zeros(_BLOCK, np.uint64), np.zeros(_BLOCK, np.uint8)
+            _add_trees(columns, *self._plan, self.tree_output, self.leaf_value, *scratch, sums)
         return sums
 
     @cached_property
     def _plan(self) -> _Plan:
-        splits = np.zeros((len(self.feature), 4), np.int32)
+        splits = np.zeros((len(self.feature), 4), np.int64)  # slot, mask, cut, leaf
         splits[:, 1], splits[:, 3] = 255, self.split_leaf
         slots: list[tuple[int, int, int]] = []
         thresholds, category_bytes = [], []
@@ -104,22 +107,26 @@ class BoostedTrees:
         tree_start = np.cumsum([0, *((self.tree_splits + 3) // 4 * 4)])
         split_start = np.cumsum([0, *self.tree_splits])
         shift = np.repeat((tree_start - split_start)[:-1], self.tree_splits)
-        padded = np.zeros((tree_start[-1], 4), np.int32)
+        padded = np.zeros((tree_start[-1], 4), np.int64)
         padded[np.arange(len(splits)) + shift] = splits
-        slot_feature, slot_missing, slot_step = np.array(slots, np.int64).reshape(-1, 3).T.copy()
+        new_leaf = 1 + np.arange(len(padded)) - np.repeat(tree_start[:-1], np.diff(tree_start))
+        slot_feature, slot_missing, slot_step = np.array(slots, np.uint64).reshape(-1, 3).T.copy()
         return _Plan(
             slot_feature,
             slot_missing,
             slot_step,
             np.array(thresholds, np.float64).reshape(-1, 256),
             np.array(category_bytes, np.uint8).reshape(-1, goes_right.shape[1]),
-            padded,
-            tree_start,
-            split_start + np.arange(len(split_start)),
+            padded[:, 0].astype(np.uint64).reshape(-1, 4),
+            np.column_stack([padded[:, 1:], new_leaf]).astype(np.uint8).reshape(-1, 16),
+            (tree_start // 4).astype(np.uint64),
+            (split_start + np.arange(len(split_start))).astype(np.uint64),
         )
 
 
-@njit(nogil=True)
+# The kernel allocates nothing and takes no views, which halves its time to compile. Its indices
+# are unsigned, which spares Numba's test for negative ones.
+@njit(nogil=True, no_cfunc_wrapper=True)
 def _add_trees(
     columns: np.ndarray,
     slot_feature: np.ndarray,
@@ -127,60 +134,60 @@ def _add_trees(
     slot_step: np.ndarray,
     thresholds: np.ndarray,
     category_bytes: np.ndarray,
-    splits: np.ndarray,
+    tested: np.ndarray,
+    tests: np.ndarray,
     tree_start: np.ndarray,
     leaf_start: np.ndarray,
     tree_output: np.ndarray,
     leaf_value: np.ndarray,
+    slots: np.ndarray,
+    position: np.ndarray,
+    leaves: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    # Indices are unsigned throughout, which spares Numba's test for negative ones.
     byte, index = np.uint8, np.uint64
-    slots = np.zeros((len(slot_feature), _BLOCK), np.uint8)
-    position = np.zeros(_BLOCK, np.uint64)
-    leaves = np.zeros(_BLOCK, np.uint8)
     other_code = category_bytes.shape[1] - 1
-    for start in range(0, columns.shape[1], _BLOCK):
-        rows = min(_BLOCK, columns.shape[1] - start)
+    for block in range(0, columns.shape[1], _BLOCK):
+        start, rows = index(block), index(min(_BLOCK, columns.shape[1] - block))
         for slot in range(len(slot_feature)):
-            values, out = columns[slot_feature[slot], start:], slots[slot]
+            feature = slot_feature[slot]
             if slot < len(thresholds):
-                cuts, step, missing = thresholds[slot], slot_step[slot], index(slot_missing[slot])
+                step, missing = slot_step[slot], slot_missing[slot]
                 for row in range(rows):
                     position[row] = 0
                 while step:
                     for row in range(rows):
-                        above = values[row] > cuts[position[row] + index(step - 1)]
-                        position[row] += index(step) * index(above)
-                    step >>= 1
+                        cut = thresholds[slot, position[row] + step - index(1)]
+                        position[row] += step * index(columns[feature, start + row] > cut)
+                    step >>= index(1)
                 for row in range(rows):
-                    out[row] = position[row] if values[row] == values[row] else missing
+                    value = columns[feature, start + row]
+                    slots[slot, row] = position[row] if value == value else missing
             else:
-                if slot == len(thresholds) or slot_feature[slot] != slot_feature[slot - 1]:
+                table = slot - len(thresholds)
+                if table == 0 or feature != slot_feature[slot - 1]:
                     for row in range(rows):
-                        position[row] = values[row] if -1 < values[row] < other_code else other_code
-                decisions = category_bytes[slot - len(thresholds)]
+                        value = columns[feature, start + row]
+                        position[row] = value if -1 < value < other_code else other_code
                 for row in range(rows):
-                    out[row] = decisions[position[row]]
+                    slots[slot, row] = category_bytes[table, position[row]]
 
         for tree in range(len(tree_output)):
-            for row in range(_BLOCK):
+            for row in range(index(_BLOCK)):
                 leaves[row] = 0
-            for at in range(tree_start[tree], tree_start[tree + 1], 4):
-                a, b, c, d = splits[at], splits[at + 1], splits[at + 2], splits[at + 3]
-                slot_a, slot_b, slot_c, slot_d = slots[a[0]], slots[b[0]], slots[c[0]], slots[d[0]]
-                mask_a, mask_b, mask_c, mask_d = byte(a[1]), byte(b[1]), byte(c[1]), byte(d[1])
-                cut_a, cut_b, cut_c, cut_d = byte(a[2]), byte(b[2]), byte(c[2]), byte(d[2])
-                from_a, from_b, from_c, from_d = byte(a[3]), byte(b[3]), byte(c[3]), byte(d[3])
-                new = at - tree_start[tree]
-                to_a, to_b, to_c, to_d = byte(new + 1), byte(new + 2), byte(new + 3), byte(new + 4)
-                for row in range(_BLOCK):
+            for at in range(tree_start[tree], tree_start[tree + 1]):
+                a, b, c, d = tested[at, 0], tested[at, 1], tested[at, 2], tested[at, 3]
+                mask_a, cut_a, from_a, to_a = tests[at, 0], tests[at, 1], tests[at, 2], tests[at, 3]
+                mask_b, cut_b, from_b, to_b = tests[at, 4], tests[at, 5], tests[at, 6], tests[at, 7]
+                mask_c, cut_c, from_c, to_c = tests[at, 8], tests[at, 9], tests[at, 10], tests[at, 11]
+                mask_d, cut_d, from_d, to_d = tests[at, 12], tests[at, 13], tests[at, 14], tests[at, 15]
+                for row in range(index(_BLOCK)):
                     leaf = leaves[row]
-                    leaf = to_a if (leaf == from_a) & (byte(slot_a[row] & mask_a) > cut_a) else leaf
-                    leaf = to_b if (leaf == from_b) & (byte(slot_b[row] & mask_b) > cut_b) else leaf
-                    leaf = to_c if (leaf == from_c) & (byte(slot_c[row] & mask_c) > cut_c) else leaf
-                    leaf = to_d if (leaf == from_d) & (byte(slot_d[row] & mask_d) > cut_d) else leaf
+                    leaf = to_a if (leaf == from_a) & (byte(slots[a, row] & mask_a) > cut_a) else leaf
+                    leaf = to_b if (leaf == from_b) & (byte(slots[b, row] & mask_b) > cut_b) else leaf
+                    leaf = to_c if (leaf == from_c) & (byte(slots[c, row] & mask_c) > cut_c) else leaf
+                    leaf = to_d if (leaf == from_d) & (byte(slots[d, row] & mask_d) > cut_d) else leaf
                     leaves[row] = leaf
-            tree_values, total = leaf_value[leaf_start[tree] :], sums[tree_output[tree], start:]
+            output, first = index(tree_output[tree]), leaf_start[tree]
             for row in range(rows):
-                total[row] += tree_values[leaves[row]]
+                sums[output, start + row] += leaf_value[first + leaves[row]]

@@ -34,22 +34,21 @@ class Layer:
         return np.maximum(outputs, 0, out=outputs) if self.relu else outputs
 
 
-@njit(nogil=True)
+@njit(nogil=True, no_cfunc_wrapper=True)
 def _affine(inputs: np.ndarray, weight: np.ndarray, bias: np.ndarray, outputs: np.ndarray) -> None:
     in_fours = len(inputs) // 4 * 4
-    for start in range(0, inputs.shape[1], _BLOCK):
-        rows = min(_BLOCK, inputs.shape[1] - start)
+    for block in range(0, inputs.shape[1], _BLOCK):
+        start, stop = np.uint64(block), np.uint64(min(block + _BLOCK, inputs.shape[1]))
         for unit in range(len(bias)):
-            total, w = outputs[unit, start:], weight[unit]
-            for row in range(rows):
-                total[row] = bias[unit]
-            for i in range(0, in_fours, 4):
-                a, b = inputs[i, start:], inputs[i + 1, start:]
-                c, d = inputs[i + 2, start:], inputs[i + 3, start:]
-                wa, wb, wc, wd = w[i], w[i + 1], w[i + 2], w[i + 3]
-                for row in range(rows):
-                    total[row] += (wa * a[row] + wb * b[row]) + (wc * c[row] + wd * d[row])
-            for i in range(in_fours, len(inputs)):
-                a, wa = inputs[i, start:], w[i]
-                for row in range(rows):
-                    total[row] += wa * a[row]
+            for row in range(start, stop):
+                outputs[unit, row] = bias[unit]
+            for a in range(0, in_fours, 4):
+                b, c, d = a + 1, a + 2, a + 3
+                wa, wb, wc, wd = weight[unit, a], weight[unit, b], weight[unit, c], weight[unit, d]
+                for row in range(start, stop):
+                    first = wa * inputs[a, row] + wb * inputs[b, row]
+                    outputs[unit, row] += first + (wc * inputs[c, row] + wd * inputs[d, row])
+            for a in range(in_fours, len(inputs)):
+                wa = weight[unit, a]
+                for row in range(start, stop):
+                    outputs[unit, row] += wa * inputs[a, row]

@@ -1,0 +1,39 @@
+"""Every ratio in docs/performance.md. Run it on an otherwise idle Linux machine.
+
+python -m benchmarks.speed
+"""
+
+import argparse
+from pathlib import Path
+
+from benchmarks import speed_kernels, speed_scale, speed_scoring, speed_selection
+from cqrspark.lake import get_spark
+
+PARTS = ("kernels", "selection", "scoring", "tables", "worker", "scale")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--scale-features", type=int, default=20, help="20 need 20 GB of disk")
+    parser.add_argument("--folder", type=Path, default=Path("out/speed"))
+    arguments = parser.parse_args()
+    folder, runs = arguments.folder.resolve(), arguments.runs
+    quiet = {"spark.log.level": "OFF"}
+    parts = {
+        "kernels": lambda: speed_kernels.kernels(runs),
+        "selection": lambda: speed_selection.selection(get_spark(conf=quiet), runs),
+        "scoring": lambda: speed_scoring.scoring(get_spark(conf=quiet), folder, runs),
+        "tables": lambda: speed_scoring.other_tables(get_spark(conf=quiet), folder, runs),
+        "worker": lambda: speed_scale.worker_start(folder, runs),
+        "scale": lambda: speed_scale.scale(folder, arguments.scale_features, runs),
+    }
+    print("| what | figure | medians |\n| --- | --- | --- |")
+    for name in arguments.only:
+        for result in parts[name]():
+            print(f"| {' | '.join(result)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,87 @@
+"""Scoring and fitting, Parquet to Parquet, beside a UDF that does nothing and beside MAPIE."""
+
+import shutil
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from benchmarks.flights import SETTINGS, read_flights
+from benchmarks.peers import fit_mapie, mapie_intervals
+from benchmarks.simulation import simulate, simulated_table
+from benchmarks.timing import Result, medians, ratio
+from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor
+from cqrspark.lake import write_table
+
+ROWS = 5_000_000
+
+
+def write(scored: DataFrame, folder: Path) -> None:
+    shutil.rmtree(folder / "scored", ignore_errors=True)
+    write_table(scored, folder / "scored")
+
+
+def _with_udf(
+    table: DataFrame, names: list[str], predict: Callable[[tuple[pd.Series, ...]], tuple]
+) -> DataFrame:
+    @F.pandas_udf("prediction double, lower double, upper double")
+    def udf(batches: Iterator[tuple[pd.Series, ...]]) -> Iterator[pd.DataFrame]:
+        for batch in batches:
+            yield pd.DataFrame(dict(enumerate(predict(batch)))).set_axis(
+                ["prediction", "lower", "upper"], axis=1
+            )
+
+    return table.select("*", udf(*names).alias("new")).select(*table.columns, "new.*")
+
+
+def _ours_and_nothing(
+    table: DataFrame, model: ConformalQuantileModel, folder: Path
+) -> dict[str, Callable[[], None]]:
+    nothing = _with_udf(table, model.feature_cols, lambda batch: (np.zeros(len(batch[0])),) * 3)
+    return {
+        "cqrspark": lambda: write(model.transform(table), folder),
+        "empty UDF": lambda: write(nothing, folder),
+    }
+
+
+def scoring(spark: SparkSession, folder: Path, runs: int) -> Iterator[Result]:
+    table = simulated_table(spark, folder, ROWS, 20)
+    estimator = ConformalQuantileRegressor()
+    model = estimator.fit(table)
+    features, label = simulate(100_000, 20, seed=0)
+    mapie = spark.sparkContext.broadcast(
+        fit_mapie(features, label, np.arange(80_000), np.arange(80_000, 100_000))
+    )
+    names = [f"x{i}" for i in range(20)]
+    peer = _with_udf(
+        table, names, lambda batch: mapie_intervals(mapie.value, np.column_stack(batch))
+    )
+    work = _ours_and_nothing(table, model, folder)
+    work.update(MAPIE=lambda: write(peer, folder), fit=lambda: estimator.fit(table))
+    seconds = medians(work, runs)
+    yield ratio("scoring 5 million rows / empty UDF", seconds, "cqrspark", "empty UDF")
+    yield ratio("MAPIE in a UDF / scoring", seconds, "MAPIE", "cqrspark")
+    yield ratio("fit on 5 million rows / scoring them", seconds, "fit", "cqrspark")
+    model.save(folder / "model", overwrite=True)
+
+
+def other_tables(spark: SparkSession, folder: Path, runs: int) -> Iterator[Result]:
+    flights = read_flights(spark)
+    model = ConformalQuantileRegressor(**SETTINGS).fit(flights)
+    model.save(folder / "flights model", overwrite=True)
+    write_table(flights.crossJoin(spark.range(3)).drop("id"), folder / "flights", mode="overwrite")
+    table = spark.read.parquet(str(folder / "flights"))
+    seconds = medians(_ours_and_nothing(table, model, folder), runs)
+    yield ratio(
+        "scoring the flights three times over / empty UDF", seconds, "cqrspark", "empty UDF"
+    )
+
+    table = simulated_table(spark, folder, 100_000, 500)
+    model = ConformalQuantileRegressor(max_train_rows=10_000).fit(table)
+    seconds = medians(_ours_and_nothing(table, model, folder), runs)
+    yield ratio(
+        "scoring 100,000 rows of 500 features / empty UDF", seconds, "cqrspark", "empty UDF"
+    )

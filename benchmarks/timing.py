@@ -1,0 +1,27 @@
+"""Medians of alternating runs, so that a drift in the machine's speed favours nobody."""
+
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+
+class Result(NamedTuple):
+    what: str
+    figure: str
+    measured: str
+
+
+def medians(work: Mapping[str, Callable[[], object]], runs: int) -> dict[str, float]:
+    seconds: dict[str, list[float]] = {name: [] for name in work}
+    for _ in range(runs):
+        for name, run in work.items():
+            start = time.perf_counter()
+            run()
+            seconds[name].append(time.perf_counter() - start)
+    return {name: statistics.median(times) for name, times in seconds.items()}
+
+
+def ratio(what: str, seconds: Mapping[str, float], first: str, second: str) -> Result:
+    measured = f"{first} {seconds[first]:.3g} s, {second} {seconds[second]:.3g} s"
+    return Result(what, f"{seconds[first] / seconds[second]:.2f}", measured)

@@ -1,0 +1,78 @@
+"""Starting Spark on this machine, with the jars of the table formats in use."""
+
+import os
+import shutil
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pyspark
+from joblib import cpu_count
+from pyspark.sql import SparkSession
+
+from cqrspark.engine import runtime
+from cqrspark.errors import MissingDependencyError
+from cqrspark.lake import jars
+
+# One of these is set under spark-submit, Spark Connect and Databricks.
+_CLUSTER_SIGNS = ("PYSPARK_GATEWAY_PORT", "SPARK_REMOTE", "DATABRICKS_RUNTIME_VERSION")
+
+
+def has_own_spark() -> bool:
+    return runtime.active_session() is not None or any(
+        sign in os.environ for sign in _CLUSTER_SIGNS
+    )
+
+
+def get_spark(*formats: str, conf: Mapping[str, Any] | None = None) -> SparkSession:
+    """The user's own session, untouched. Without one, a local session that can read `formats`."""
+    if has_own_spark():
+        return runtime.active_session() or SparkSession.builder.getOrCreate()
+    check_java()
+    os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+    given = {
+        name: str(value).lower() if isinstance(value, bool) else str(value)
+        for name, value in (conf or {}).items()
+    }
+    chosen = {**_defaults(given), **jars.local_conf(formats, pyspark.__version__, given)}
+    return SparkSession.builder.config(map=dict(chosen)).getOrCreate()
+
+
+def check_java() -> None:
+    home = os.environ.get("JAVA_HOME")
+    if not shutil.which("java", path=f"{home}/bin" if home else None):
+        where = f"in JAVA_HOME ({home})" if home else "on the PATH"
+        raise MissingDependencyError(
+            f"There is no Java {where}: install Java 17 (on Debian, openjdk-17-jre-headless)."
+        )
+
+
+def _defaults(given: dict[str, str]) -> dict[str, str]:
+    conf = {"spark.app.name": "cqrspark", "spark.ui.showConsoleProgress": "false"}
+    if not given.get("spark.master", "local").startswith("local"):
+        return conf
+    cores = cpu_count()
+    return {
+        **conf,
+        "spark.master": f"local[{cores}]",
+        "spark.driver.memory": f"{_heap_megabytes()}m",
+        "spark.driver.maxResultSize": "0",
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        # Otherwise every column expression costs several calls to the JVM.
+        "spark.python.sql.dataFrameDebugging.enabled": "false",
+        "spark.sql.shuffle.partitions": str(4 * cores),
+    }
+
+
+def _heap_megabytes() -> int:
+    """A quarter of the memory, since training and the Python workers live outside the heap."""
+    memory = 8 * 2**30
+    with suppress(AttributeError, ValueError, OSError):
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with suppress(ValueError, OSError):
+        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(max(memory // 4 // 2**20, 1024), 16 * 1024)

@@ -1,0 +1,73 @@
+import os
+import sys
+
+import pytest
+from hypothesis import settings
+
+from tests import servers
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+os.environ["PYSPARK_PYTHON"] = sys.executable
+os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--connect", action="store_true", help="go through a Spark Connect server")
+    parser.addoption("--cluster", action="store_true", help="use local-cluster with two executors")
+
+
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_makereport(item):
+    """In CI a skip is a failure, except for data that the project does not hold."""
+    report = (yield).get_result()
+    if report.skipped and os.environ.get("CI") and "outside data" not in str(report.longrepr):
+        report.outcome = "failed"
+
+
+@pytest.fixture(scope="session")
+def spark(request, tmp_path_factory):
+    with_lake = any(item.get_closest_marker("lake") for item in request.session.items)
+    conf = servers.suite_conf(tmp_path_factory.mktemp("warehouse"), with_lake)
+    if request.config.getoption("cluster"):
+        os.environ.update(servers.cluster_environment(tmp_path_factory.mktemp("home")))
+        conf.update(servers.two_executors_with_gpus(tmp_path_factory.mktemp("gpus")))
+    start = servers.connect_session if request.config.getoption("connect") else servers.session
+    with start(conf) as session:
+        yield session
+
+
+@pytest.fixture(scope="session")
+def history(spark):
+    from tests.tables import shops
+
+    return shops(spark, 3000).cache()
+
+
+@pytest.fixture(scope="session")
+def model(history):
+    from cqrspark import ConformalQuantileRegressor
+
+    return ConformalQuantileRegressor(coverage=[0.8, 0.9], exclude_cols="id").fit(history)
+
+
+@pytest.fixture(scope="session")
+def saved_model(model, tmp_path_factory):
+    path = tmp_path_factory.mktemp("saved") / "model"
+    model.save(path)
+    return str(path)
+
+
+@pytest.fixture
+def hadoop_folder(spark, tmp_path):
+    """A URI on a real Hadoop file system other than the local one, and where its files lie."""
+    from cqrspark.engine.runtime import temporary_conf
+
+    name, folder = f"mount{abs(hash(tmp_path))}", tmp_path / "mounted"
+    folder.mkdir()
+    with temporary_conf(spark, {f"fs.viewfs.mounttable.{name}.link./data": folder.as_uri()}):
+        yield f"viewfs://{name}/data", folder

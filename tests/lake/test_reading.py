@@ -1,0 +1,89 @@
+import pytest
+
+from cqrspark import DataError, MissingDependencyError, SettingsError
+from cqrspark.lake import jars, read_table, write_table
+from cqrspark.redaction import redact, remember
+
+
+@pytest.mark.core
+@pytest.mark.connect
+@pytest.mark.parametrize("kind", ["parquet", "orc", "json", "csv"])
+def test_format_is_detected_and_filtered(spark, tmp_path, kind):
+    rows = spark.range(10, numPartitions=2).selectExpr("id", "concat('n', id) name")
+    rows.write.format(kind).option("header", True).save(str(tmp_path / "data [1]"))
+    source = read_table(spark, tmp_path / "data [1]", where="id >= 8")
+    assert source.location.format == kind
+    assert sorted(map(tuple, source.frame.collect())) == [(8, "n8"), (9, "n9")]
+
+
+def test_globs(spark, tmp_path):
+    for name in ("a", "b"):
+        (tmp_path / f"{name}.csv").write_text("x,y\n1,2\n")
+    assert read_table(spark, tmp_path / "*.csv").frame.count() == 2
+
+
+@pytest.mark.lake
+@pytest.mark.connect
+@pytest.mark.parametrize("kind", ["delta", "iceberg"])
+def test_a_source_is_one_snapshot(spark, tmp_path, kind):
+    write_table(spark.range(5), tmp_path / "t", format=kind)
+    first = read_table(spark, tmp_path / "t")
+    write_table(spark.range(7), tmp_path / "t", mode="append")
+    second = read_table(spark, tmp_path / "t")
+    assert (first.frame.count(), second.frame.count()) == (5, 12)
+    assert first.version != second.version
+    assert (
+        read_table(spark, tmp_path / "t", options={"versionAsOf": first.version}).frame.count() == 5
+    )
+    with pytest.raises(DataError, match=f"is a {kind} table, not parquet"):
+        read_table(spark, tmp_path / "t", format="parquet")
+
+
+def test_bad_input_is_explained(spark, tmp_path):
+    (tmp_path / "broken.parquet").write_text("no parquet")
+    (tmp_path / "broken.jsonl").write_text('{"a": 1}\n{"a": \n')
+    (tmp_path / "fine.jsonl").write_text('{"a": 1}\n')
+    with pytest.raises(DataError, match="There is no file or directory"):
+        read_table(spark, tmp_path / "absent")
+    with pytest.raises(DataError, match="There is no table"):
+        read_table(spark, "table:t; DROP TABLE x")
+    for name in ("broken.parquet", "broken.jsonl"):
+        with pytest.raises(DataError, match="Cannot read"):
+            read_table(spark, tmp_path / name)
+    for condition in ("b > 1", "1=1) OR (a", "a > 1; DROP TABLE x"):
+        with pytest.raises(SettingsError, match="where has to be a SQL condition"):
+            read_table(spark, tmp_path / "fine.jsonl", where=condition)
+
+
+def test_large_csv_goes_through_spark_with_a_schema(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr("cqrspark.lake.csv_reading.MAX_BYTES", 10)
+    (tmp_path / "big.csv").write_text("x,y\n1,2\n3,4\n")
+    with pytest.raises(DataError, match=r"input_options\.schema"):
+        read_table(spark, tmp_path / "big.csv")
+    source = read_table(spark, tmp_path / "big.csv", options={"schema": "x int, y int"})
+    assert sorted(map(tuple, source.frame.collect())) == [(1, 2), (3, 4)]
+
+
+def test_jars_follow_the_spark_version():
+    assert jars.packages_for("delta", "3.5.2") == "io.delta:delta-spark_2.12:3.2.0"
+    assert "delta-spark_4.1_2.13" in jars.packages_for("delta", "4.1.4")
+    assert "runtime-3.5_2.12" in jars.packages_for("iceberg", "3.5.8")
+    with pytest.raises(MissingDependencyError, match="spark_conf"):
+        jars.packages_for("delta", "9.0.0")
+    own = {"spark.jars.packages": "io.delta:delta-spark_9:1"}
+    assert jars.local_conf(["delta"], "9.0.0", own).items() >= own.items()
+
+
+@pytest.mark.parametrize(
+    ("text", "shown"),
+    [
+        ("s3a://KEY:se/cr+et@bucket/x", "s3a://***@bucket/x"),
+        ("at wasbs://c@acct/x?sv=1&sig=abc failed", "at wasbs://c@acct/x?*** failed"),
+        ("abfss://box@acct.dfs/x", "abfss://box@acct.dfs/x"),
+        ("hdfs://node:8020/a@b", "hdfs://node:8020/a@b"),
+        ("bad key hunter22!", "bad key ***!"),
+    ],
+)
+def test_credentials_are_redacted(text, shown):
+    remember({"fs.s3a.secret.key": "hunter22", "region": "bucket"})
+    assert redact(text) == shown

@@ -1,0 +1,86 @@
+"""The kernels against the libraries that trained the trees."""
+
+import lightgbm
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from cqrspark.learners import forest, lightgbm_export
+from cqrspark.learners.kernels.dense import Layer
+
+pytestmark = pytest.mark.core
+
+
+@settings(max_examples=25)
+@given(
+    seed=st.integers(0, 10**6),
+    leaves=st.sampled_from([2, 7, 31, 256]),
+    missing=st.sampled_from([0.0, 0.2]),
+    bins=st.sampled_from([15, 255, 1000]),
+)
+def test_boosted_trees_decide_as_lightgbm_does(seed, leaves, missing, bins):
+    rng = np.random.default_rng(seed)
+    features = np.column_stack(
+        [
+            rng.normal(size=2000),
+            1e9 + rng.random(2000),  # float32 could not tell these apart
+            rng.integers(-2, 3, 2000),
+            rng.integers(0, 70, 2000),
+            rng.integers(0, 3, 2000),
+        ]
+    )
+    label = np.sin(9 * features).sum(axis=1) + rng.normal(size=2000)
+    features[rng.random(features.shape) < missing] = np.nan
+    params = {"num_leaves": leaves, "max_bin": bins, "min_data_in_leaf": 2, "min_data_per_group": 5}
+    dataset = lightgbm.Dataset(features, label, categorical_feature=[3, 4])
+    booster = lightgbm.train({**params, "verbose": -1}, dataset, 12)
+    trees = lightgbm_export.export([[booster]], [12])
+
+    probes = features[:1301].copy()
+    for column in range(5):
+        cuts = trees.threshold[(trees.feature == column) & (trees.category_set < 0)]
+        odd = [np.nan, 0.0, -0.0, 1e-36, -1e-36, -float(np.float32(1e-35)), -1, 71, 5000]
+        values = [*cuts, *np.nextafter(cuts, np.inf), *np.nextafter(cuts, -np.inf), *odd * 9]
+        chosen = rng.random(len(probes)) < 0.6
+        probes[chosen, column] = rng.choice(values, chosen.sum())
+    np.testing.assert_allclose(trees.predict(probes)[0], booster.predict(probes), atol=1e-12)
+
+
+def test_boosters_are_cut_and_averaged():
+    rng = np.random.default_rng(0)
+    features = rng.random((300, 2))
+    boosters = [
+        lightgbm.train({"verbose": -1}, lightgbm.Dataset(features, label), 9)
+        for label in (features[:, 0], features[:, 1], np.ones(300))
+    ]
+    sums = lightgbm_export.export([boosters, boosters], [4, 0]).predict(features)
+    expected = np.mean([booster.predict(features, num_iteration=4) for booster in boosters], axis=0)
+    np.testing.assert_allclose(sums, [expected, np.zeros(300)], atol=1e-12)
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 10**6), st.booleans(), st.sampled_from([1, 5]), st.sampled_from([4, 500]))
+def test_forest_predicts_as_quantile_forest_does(seed, extra_trees, per_leaf, leaves):
+    rng = np.random.default_rng(seed)
+    features = rng.normal(size=(400, 4)).astype(np.float32)
+    label = (features[:, 0] + rng.normal(size=400)).round(1).astype(np.float32)
+    options = forest.Forest(15, leaves, per_leaf, extra_trees=extra_trees)
+    library, levels = options.fit_library_forest(features, label, seed, 1), [0.05, 0.5, 0.9, 1.0]
+    exported = forest.export(library, np.array(levels))
+    cuts = library.estimators_[0].tree_.threshold.astype(np.float32)
+    probes = np.concatenate([features, rng.choice(cuts, (333, 4))])
+    expected = library.predict(probes, quantiles=levels)
+    np.testing.assert_allclose(exported.predict(probes), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("inputs", [1, 4, 11])
+def test_layer_is_a_matrix_product(inputs):
+    rng = np.random.default_rng(0)
+    weight, bias, values = (
+        rng.normal(size=(5, inputs)),
+        rng.normal(size=5),
+        rng.random((inputs, 700)),
+    )
+    expected = np.maximum(weight @ values + bias[:, None], 0)
+    np.testing.assert_allclose(Layer.of(weight, bias, True).apply(values), expected, atol=1e-5)

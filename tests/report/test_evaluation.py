@@ -1,0 +1,132 @@
+import base64
+import json
+import re
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from pyspark.sql import functions as F
+
+from cqrspark import DataError
+from tests.tables import banded, calibrated, frame, interval, ladder, score, shops
+
+pytestmark = pytest.mark.core
+
+
+@pytest.fixture(scope="module")
+def plus_minus_90(spark):
+    return calibrated(ladder(spark, 99))
+
+
+@pytest.mark.connect
+def test_figures_worked_out_on_paper(spark, plus_minus_90):
+    labels = [0.0, 90.0, -90.0, 91.0, -93.0, 100.0, None, 5.0]
+    rows = banded(spark, [(0, 0, 0)] * 5 + [(0, 0, 20), (0, 0, 0), (None, 0, 0)], label=labels)
+    report = plus_minus_90.evaluate(rows)
+    expected = {
+        "rows": 6,
+        "coverage": 4 / 6,
+        "missed_below": 1 / 6,
+        "missed_above": 1 / 6,
+        "mean_width": 1100 / 6,
+        "median_width": 180,
+        "interval_score": (1100 + 20 * (1 + 3)) / 6,
+    }
+    assert {key: report.overall[0.9][key] for key in expected} == pytest.approx(expected)
+    assert (report.unlabelled_rows, report.rows_without_interval) == (1, 1)
+    assert report.verdict.startswith("No clear shortfall")
+    assert json.loads(report.to_json())["overall"][0]["rows"] == 6
+    assert report.to_spark(spark).where("by = 'overall'").first().coverage == pytest.approx(4 / 6)
+
+
+def test_a_table_scored_earlier_keeps_its_intervals(spark, plus_minus_90):
+    rows = frame(
+        spark, {"label": [1, 5], "prediction": [1, 1], "lower_90": [0, 0], "upper_90": [2, 2]}
+    )
+    assert plus_minus_90.evaluate(rows).overall[0.9]["coverage"] == 0.5
+    with pytest.raises(DataError, match="None of the 2 rows has both"):
+        plus_minus_90.evaluate(rows.withColumn("label", F.lit(None)))
+
+
+def test_slices_add_up_and_noise_is_no_finding(spark, model):
+    report = model.evaluate(shops(spark, 4000, seed=5), time_col="day")
+    assert report.passed
+    totals = report.table.groupby(["level", "by", "feature"])["rows"].sum()
+    assert set(totals) == {4000}
+    assert list(report.by("period")["slice"][:4]) == [f"2024-01-0{day}" for day in range(1, 5)]
+    assert report.by("width")["rows"].between(700, 900).all()
+
+
+def noisy(spark, rows, seed, groups=1):
+    rng = np.random.default_rng(seed)
+    zeros = np.zeros(rows)
+    columns = {"lo": rng.random(rows) * 1e-9, "med": zeros, "hi": rng.random(rows) * 1e-9}
+    return frame(
+        spark, {**columns, "g": rng.integers(0, groups, rows), "label": rng.normal(size=rows)}
+    )
+
+
+def test_many_sound_groups_raise_no_finding(spark):
+    model = calibrated(noisy(spark, 10_000, 0, groups=300), group_cols="g")
+    report = model.evaluate(noisy(spark, 60_000, 1, groups=300), tolerance=0)
+    assert report.by("group")["coverage"].min() < 0.8  # what a naive test would report
+    assert report.passed
+    assert report.findings.empty
+
+
+def test_a_broken_slice_is_found_and_drift_fails_the_gate(spark, model):
+    rows = shops(spark, 3000, seed=6)
+    shifted = rows.withColumn(
+        "label", F.col("label") + F.when(F.col("city") == "Lima", 4).otherwise(0)
+    )
+    report = model.evaluate(shifted)
+    assert not report.passed
+    assert report.verdict.startswith("Coverage is too low")
+    assert tuple(report.findings.iloc[0][["feature", "slice"]]) == ("city", "Lima")
+
+
+def test_page_is_self_contained_and_text_stays_text(spark, tmp_path):
+    name, value = "<b>$y$", "</td><script>alert(1)</script>$\\frac{$\x01"
+    rows = ladder(spark, 30).withColumnRenamed("label", name).withColumn("g", F.lit(value))
+    report = calibrated(rows, label_col=name, group_cols="g").evaluate(rows, time_col=name)
+    report.save(tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.index("Coverage holds") < page.index("<img")
+    assert not re.search("<script|<b>|https?:", page)
+    assert "&lt;script&gt;alert(1)" in page
+    pictures = [base64.b64decode(data) for data in re.findall(r'base64,([^"]+)', page)]
+    texts = " ".join("".join(ElementTree.fromstring(svg).itertext()) for svg in pictures)
+    assert len(pictures) == 5
+    assert name in texts
+    assert "<script>alert(1)" in texts
+    assert report._repr_html_() in page
+
+
+@pytest.mark.connect
+def test_recalibration_keeps_the_learner(spark, model):
+    recent = shops(spark, 2000, seed=7, shift=3)
+    renewed = model.recalibrate(recent)
+    assert renewed._fitted.source is model._fitted.source
+    assert renewed.facts["rows"]["calibration"] == 2000
+    assert (renewed.corrections["upper"] > model.corrections["upper"] + 1).all()
+    later = renewed.transform(shops(spark, 3000, seed=8, shift=3))
+    assert later.where("label between lower_90 and upper_90").count() == pytest.approx(2700, abs=90)
+
+
+def test_adaptation_moves_the_level_once_for_each_batch(spark, plus_minus_90, tmp_path):
+    def upper(model):
+        return interval(score(spark, model)[0])[1]
+
+    # The model covers 90 of these 150 rows, so the level becomes 0.9 + 0.25 * 0.3 = 0.975.
+    adapted = plus_minus_90.recalibrate(ladder(spark, 150), adapt=True, batch_id="monday")
+    assert upper(adapted) == 148
+    adapted.save(tmp_path)
+    saved = type(adapted).load(tmp_path)
+    assert "working level 0.9750" in str(saved)
+    assert upper(saved.recalibrate(ladder(spark, 150, partitions=1), adapt=True)) == 148
+    assert upper(saved.recalibrate(ladder(spark, 199), adapt=True, batch_id="monday")) == 195
+    # A new batch that is wholly covered lowers it to 0.95.
+    assert upper(saved.recalibrate(ladder(spark, 99), adapt=True)) == 95
+    assert upper(saved.recalibrate(ladder(spark, 99))) == 90
+    # Nineteen rows cannot serve 0.975, so they give their largest score.
+    assert upper(saved.recalibrate(ladder(spark, 19), adapt=True, batch_id="monday")) == 19

@@ -1,0 +1,120 @@
+"""Real Spark for the tests, on loopback only."""
+
+import os
+import socket
+import subprocess
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import pyspark
+from pyspark.sql import SparkSession
+
+from cqrspark.lake import jars
+
+ROOT = Path(__file__).parents[1]
+SPARK_HOME = Path(pyspark.__file__).parent
+SPARK_SUBMIT = str(SPARK_HOME / "bin" / "spark-submit")
+QUICK = {
+    "spark.ui.enabled": "false",
+    "spark.ui.showConsoleProgress": "false",
+    "spark.sql.shuffle.partitions": "3",
+    "spark.sql.session.timeZone": "UTC",
+    "spark.python.sql.dataFrameDebugging.enabled": "false",
+    "spark.driver.memory": "2g",
+    # Short runs never repay the optimizing compiler.
+    "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=400m",
+    "spark.executor.extraJavaOptions": "-XX:TieredStopAtLevel=1",
+    "spark.executorEnv.PYTHONPATH": str(ROOT),
+}
+
+
+def suite_conf(warehouse, with_lake):
+    conf = {**QUICK, "spark.master": "local[2]", "spark.sql.warehouse.dir": str(warehouse / "own")}
+    if not with_lake:
+        return conf
+    conf["spark.sql.catalog.ice"] = "org.apache.iceberg.spark.SparkCatalog"
+    conf["spark.sql.catalog.ice.type"] = "hadoop"
+    conf["spark.sql.catalog.ice.warehouse"] = str(warehouse / "ice")
+    conf["spark.databricks.delta.snapshotPartitions"] = "1"
+    return jars.local_conf(["delta", "iceberg"], pyspark.__version__, conf)
+
+
+@contextmanager
+def session(conf):
+    spark = SparkSession.builder.config(map=conf).getOrCreate()
+    spark.sparkContext.setLogLevel("OFF")
+    yield spark
+    spark.stop()
+
+
+def conf_flags(conf):
+    return [part for name, value in conf.items() for part in ("--conf", f"{name}={value}")]
+
+
+def two_executors_with_gpus(folder):
+    """Each executor finds one GPU address of its own, 3 or 4. No GPU has to exist."""
+    script = folder / "find-gpus"
+    script.write_text(
+        f"#!/bin/sh\nif mkdir {folder}/taken 2>/dev/null; then n=3; else n=4; fi\n"
+        'echo "{\\"name\\": \\"gpu\\", \\"addresses\\": [\\"$n\\"]}"\n'
+    )
+    script.chmod(0o755)
+    return {
+        "spark.master": "local-cluster[2,1,1024]",
+        "spark.worker.resource.gpu.discoveryScript": str(script),
+        **{f"spark.{part}.resource.gpu.amount": "1" for part in ("worker", "executor", "task")},
+    }
+
+
+def cluster_environment(home):
+    """What `local-cluster` needs. Its work files go to a copy of Spark's home, made of links."""
+    for part in ("jars", "python", "bin"):
+        (home / part).symlink_to(SPARK_HOME / part)
+    scala = next(SPARK_HOME.glob("jars/spark-core_*")).name.split("_")[1][:4]
+    return {**os.environ, "SPARK_HOME": str(home), "SPARK_SCALA_VERSION": scala}
+
+
+@contextmanager
+def connect_session(conf):
+    """A server in a process of its own, so that the client truly has no JVM."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    binding = {
+        "spark.connect.grpc.binding.address": "127.0.0.1",
+        "spark.connect.grpc.binding.port": port,
+    }
+    main = ["--class", "org.apache.spark.sql.connect.service.SparkConnectServer", "spark-internal"]
+    command = [SPARK_SUBMIT, *conf_flags({**conf, **binding}), *main]
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(command, **quiet) as server:
+        try:
+            _wait_for(port, server)
+            spark = SparkSession.builder.remote(f"sc://127.0.0.1:{port}").getOrCreate()
+            yield spark
+            spark.stop()
+        finally:
+            server.terminate()
+
+
+def _wait_for(port, server):
+    for _ in range(1200):
+        assert server.poll() is None, "the Connect server did not start"
+        with socket.socket() as probe:
+            if probe.connect_ex(("127.0.0.1", port)) == 0:
+                return
+        time.sleep(0.5)
+    raise TimeoutError("the Connect server did not listen")
+
+
+@contextmanager
+def counted_jobs(spark):
+    """Yields a list that holds, after the block, the ids of the jobs started inside it."""
+    context, group, jobs = spark.sparkContext, f"counted-{time.monotonic_ns()}", []
+    context.setJobGroup(group, group)
+    try:
+        yield jobs
+    finally:
+        context.setLocalProperty("spark.jobGroup.id", None)
+        context._jsc.sc().listenerBus().waitUntilEmpty()
+        jobs += context.statusTracker().getJobIdsForGroup(group)

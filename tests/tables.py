@@ -1,0 +1,69 @@
+"""Small tables and models whose right answers can be worked out on paper."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import functions as F
+
+from cqrspark import ConformalQuantileRegressor
+from cqrspark.engine import runtime
+
+QUANTILES = ["lo", "med", "hi"]
+
+
+def frame(spark, columns, partitions=3):
+    return runtime.from_arrow(spark, pa.table(dict(columns))).repartition(partitions)
+
+
+def banded(spark, triples, **columns):
+    lo, med, hi = (pa.array(values, pa.float64()) for values in zip(*triples, strict=True))
+    return frame(spark, {"lo": lo, "med": med, "hi": hi, **columns})
+
+
+def ladder(spark, rows, partitions=3):
+    """Labels 1..n, with every quantile 0."""
+    zeros = [F.lit(0.0).alias(name) for name in QUANTILES]
+    return spark.range(1, rows + 1, numPartitions=partitions).select(
+        F.col("id").cast("double").alias("label"), *zeros
+    )
+
+
+def calibrated(rows, **settings):
+    return ConformalQuantileRegressor(quantile_cols=QUANTILES, **settings).fit(rows)
+
+
+def score(spark, model, *triples, **columns):
+    rows = banded(spark, triples or [(0, 0, 0)], **columns, n=range(len(triples) or 1))
+    return sorted(model.transform(rows).collect(), key=lambda row: row.n)
+
+
+def interval(row, level=90):
+    return row[f"lower_{level}"], row[f"upper_{level}"]
+
+
+def shops_pandas(rows, seed=0, shift=0.0):
+    """The noise grows with `size`, and `city` shifts the label."""
+    rng = np.random.default_rng(seed)
+    size, city = rng.random(rows), rng.integers(0, 3, rows)
+    return pd.DataFrame(
+        {
+            "id": np.arange(rows),
+            "size": size,
+            "staff": rng.integers(1, 9, rows),
+            "city": np.array(["Oslo", "Köln", "Lima"], object)[city],
+            "day": (np.datetime64("2024-01-01") + rng.integers(0, 4, rows)).astype(object),
+            "label": 10 * size + 3 * city + (0.2 + 2 * size) * rng.normal(size=rows) + shift,
+        }
+    )
+
+
+def shops(spark, rows, seed=0, shift=0.0, partitions=3):
+    return frame(spark, shops_pandas(rows, seed, shift), partitions)
+
+
+def by_id(scored):
+    return runtime.collect_arrow(scored).to_pandas().sort_values("id", ignore_index=True)
+
+
+def covered(scored, level=90):
+    return scored["label"].between(scored[f"lower_{level}"], scored[f"upper_{level}"]).mean()
