@@ -33,7 +33,9 @@ def recalibrate(
     check_calibration_rows(parts, settings, "Use more recent rows.")
 
     # Without adaptation the nominal levels return, and with them the exact guarantee.
-    levels, batches = (before.working_levels, before.batches) if adapt_step else (settings.coverage, ())
+    levels, batches = (
+        (before.working_levels, before.batches) if adapt_step else (settings.coverage, ())
+    )
     content = f"rows:{part.tally.rows}:{part.tally.checksum}"
     names = (content,) if batch_id is None else (content, f"id:{batch_id}")
     if adapt_step and set(names) & set(batches):

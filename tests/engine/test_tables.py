@@ -225,7 +225,9 @@ def test_saved_size_is_bounded_by_settings(spark):
         rows = rows.selectExpr("a", "b", "sin(9 * a) + noise label")
         fitted = ConformalQuantileRegressor().fit(rows)._fitted
         boosted = fitted.source.learner.predictor.inner
-        trees = np.concatenate([p.tree_splits for p in (boosted.centre, boosted.spread, boosted.shifts)])
+        trees = np.concatenate(
+            [p.tree_splits for p in (boosted.centre, boosted.spread, boosted.shifts)]
+        )
         assert len(trees) <= 5 * (1000 + 200 + 3 * 100)
         assert trees.max() < 96
         # Nothing is stored for a row: the splits and the vocabulary explain the whole file.

@@ -179,14 +179,32 @@ def _add_trees(
                 a, b, c, d = tested[at, 0], tested[at, 1], tested[at, 2], tested[at, 3]
                 mask_a, cut_a, from_a, to_a = tests[at, 0], tests[at, 1], tests[at, 2], tests[at, 3]
                 mask_b, cut_b, from_b, to_b = tests[at, 4], tests[at, 5], tests[at, 6], tests[at, 7]
-                mask_c, cut_c, from_c, to_c = tests[at, 8], tests[at, 9], tests[at, 10], tests[at, 11]
-                mask_d, cut_d, from_d, to_d = tests[at, 12], tests[at, 13], tests[at, 14], tests[at, 15]
+                mask_c, cut_c, from_c, to_c = (
+                    tests[at, 8],
+                    tests[at, 9],
+                    tests[at, 10],
+                    tests[at, 11],
+                )
+                mask_d, cut_d, from_d, to_d = (
+                    tests[at, 12],
+                    tests[at, 13],
+                    tests[at, 14],
+                    tests[at, 15],
+                )
                 for row in range(index(_BLOCK)):
                     leaf = leaves[row]
-                    leaf = to_a if (leaf == from_a) & (byte(slots[a, row] & mask_a) > cut_a) else leaf
-                    leaf = to_b if (leaf == from_b) & (byte(slots[b, row] & mask_b) > cut_b) else leaf
-                    leaf = to_c if (leaf == from_c) & (byte(slots[c, row] & mask_c) > cut_c) else leaf
-                    leaf = to_d if (leaf == from_d) & (byte(slots[d, row] & mask_d) > cut_d) else leaf
+                    leaf = (
+                        to_a if (leaf == from_a) & (byte(slots[a, row] & mask_a) > cut_a) else leaf
+                    )
+                    leaf = (
+                        to_b if (leaf == from_b) & (byte(slots[b, row] & mask_b) > cut_b) else leaf
+                    )
+                    leaf = (
+                        to_c if (leaf == from_c) & (byte(slots[c, row] & mask_c) > cut_c) else leaf
+                    )
+                    leaf = (
+                        to_d if (leaf == from_d) & (byte(slots[d, row] & mask_d) > cut_d) else leaf
+                    )
                     leaves[row] = leaf
             output, first = index(tree_output[tree]), leaf_start[tree]
             for row in range(rows):
