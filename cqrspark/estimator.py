@@ -11,6 +11,7 @@ from pyspark.sql import DataFrame
 from cqrspark.engine.fitting import fit
 from cqrspark.errors import SettingsError
 from cqrspark.lake.model_store import ModelStore
+from cqrspark.lake.reading import Source, frame_and_facts
 from cqrspark.model import ConformalQuantileModel
 from cqrspark.settings import Settings
 from cqrspark.stage_storage import Stage
@@ -47,8 +48,10 @@ class ConformalQuantileRegressor(Estimator[ConformalQuantileModel], Stage):
     def settings(self) -> Settings:
         return Settings.of({param.name: value for param, value in self.extractParamMap().items()})
 
-    def _fit(self, dataset: DataFrame) -> ConformalQuantileModel:
-        return ConformalQuantileModel(fit(dataset, self.settings)[0])
+    def _fit(self, dataset: DataFrame | Source) -> ConformalQuantileModel:
+        """What `lake.read_table` returns works too, and the model then records its version."""
+        frame, facts = frame_and_facts(dataset)
+        return ConformalQuantileModel(fit(frame, self.settings, source_facts=facts)[0])
 
     def _save_to(self, store: ModelStore, stage: dict[str, Any], overwrite: bool) -> None:
         settings = self.settings

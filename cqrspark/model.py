@@ -2,18 +2,20 @@
 
 import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import pandas as pd
 from pyspark.ml import Model
 from pyspark.sql import DataFrame, SparkSession
 
-from cqrspark.engine import model_format, recalibration, runtime, scoring
+from cqrspark.engine import model_format, runtime, scoring
 from cqrspark.engine.fitted import FittedModel
 from cqrspark.engine.fitting import on_steady_rows
 from cqrspark.engine.local_columns import score_pandas
+from cqrspark.engine.recalibration import recalibrate
 from cqrspark.lake.model_store import ModelStore
+from cqrspark.lake.reading import Source, frame_and_facts
 from cqrspark.report import description
 from cqrspark.report.evaluation import evaluate
 from cqrspark.report.report import Report
@@ -80,7 +82,9 @@ class ConformalQuantileModel(Model, Stage):
         """
         return evaluate(labelled, self._fitted, self._handle, GateSettings.of(gate), time_col)
 
-    def recalibrate(self, recent: DataFrame, **adaptation: Any) -> "ConformalQuantileModel":
+    def recalibrate(
+        self, recent: DataFrame | Source, **adaptation: Any
+    ) -> "ConformalQuantileModel":
         """The same learner with corrections from `recent`, which must hold no training rows.
 
         With `adapt=True` the working level also moves by `adapt_step` times the coverage that
@@ -88,12 +92,11 @@ class ConformalQuantileModel(Model, Stage):
         """
         chosen = AdaptSettings.of(adaptation)
         step = chosen.adapt_step if chosen.adapt else None
-        return ConformalQuantileModel(
-            on_steady_rows(
-                recent,
-                lambda rows: recalibration.recalibrate(rows, self._fitted, step, chosen.batch_id),
-            )
+        frame, facts = frame_and_facts(recent)
+        work = partial(
+            recalibrate, model=self._fitted, adapt_step=step, batch_id=chosen.batch_id, source=facts
         )
+        return ConformalQuantileModel(on_steady_rows(frame, work))
 
     def __str__(self) -> str:
         return description.describe(self._fitted, self.id)

@@ -27,7 +27,7 @@ write_table(orders, table, format="delta", mode="overwrite")
 # COMMAND ----------
 
 estimator = ConformalQuantileRegressor(label_col="minutes", feature_cols="km", time_col="day")
-estimator.fit(read_table(spark, table, where="day < 10").frame).save(model_path, overwrite=True)
+estimator.fit(read_table(spark, table, where="day < 10")).save(model_path, overwrite=True)
 
 # COMMAND ----------
 

@@ -116,7 +116,7 @@ class Rule:
             np.maximum(upper[level], upper[level - 1], out=upper[level])
         lower, upper = (np.clip(side, self.lowest, self.highest) for side in (lower, upper))
         prediction = np.clip(band.median[0], lower[0], upper[0])
-        return Intervals(prediction, lower, upper, empty.any(axis=0))
+        return Intervals(prediction, lower, upper, np.logical_or.reduce(empty))
 
     def _units(self, band: Band) -> tuple[np.ndarray, np.ndarray]:
         below, above = scores.units(band, self.method, self.unit_floor)

@@ -77,7 +77,8 @@ def _as_text(value: Any) -> str | None:
     if isinstance(value, Decimal):
         return f"{value.normalize():f}"
     if isinstance(value, float | np.floating):
-        return str(int(value)) if abs(value) < 1e18 and value == int(value) else _java_text(value)
+        is_whole = float(value).is_integer() and abs(float(value)) < 1e18
+        return str(int(value)) if is_whole else _java_text(value)
     if isinstance(value, dt.datetime):  # pandas holds dates as midnights
         return value.date().isoformat()
     return str(value)

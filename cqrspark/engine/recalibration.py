@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -20,7 +21,11 @@ _REMEMBERED_BATCHES = 1000
 
 
 def recalibrate(
-    frame: DataFrame, model: FittedModel, adapt_step: float | None, batch_id: str | None
+    frame: DataFrame,
+    model: FittedModel,
+    adapt_step: float | None,
+    batch_id: str | None,
+    source: dict[str, Any] | None,
 ) -> FittedModel:
     """With `adapt_step`, the working levels first move by the coverage that `model` has here."""
     settings, encoding, before = model.settings, model.source.encoding, model.calibration
@@ -55,8 +60,7 @@ def recalibrate(
         inputs = rows.inputs(encoding.features)
         calibration = calibrate(part, inputs, model.source, rule, settings, levels)
     counts = {**model.facts["rows"], "calibration": part.tally.rows, "dropped": parts.dropped}
-    facts = {**model.facts, "rows": counts, "recalibrated_at": now()}
-    facts.pop("calibration_source", None)
+    facts = {**model.facts, "rows": counts, "recalibrated_at": now(), "calibration_source": source}
     return replace(model, facts=facts, calibration=replace(calibration, batches=batches))
 
 

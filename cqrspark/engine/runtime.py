@@ -64,7 +64,7 @@ def temporary_conf(spark: SparkSession, settings: dict[str, str]) -> Iterator[bo
 
 def is_local(spark: SparkSession) -> bool:
     """Whether Spark's tasks run on this machine."""
-    return not is_connect(spark) and spark.sparkContext.master.startswith("local")
+    return not is_connect(spark) and conf(spark, "spark.master").startswith("local")
 
 
 def jvm_and_hadoop_conf(spark: SparkSession) -> tuple[Any, Any]:

@@ -1,7 +1,7 @@
 """Running a comparison's trials as Spark tasks, each on a copy of one sample of the table."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import pandas as pd
 import pyarrow as pa
@@ -39,7 +39,7 @@ def run_trials(
     handle = runtime.shipped(spark, table, "Lower max_rows.")
     features, listed = rows.features, list(trials.items())
 
-    def task(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         context = TaskContext.get()
         for number in (number for batch in batches for number in batch["id"].to_pylist()):
             (learner, *_), trial = listed[number]

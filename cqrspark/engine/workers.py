@@ -8,7 +8,7 @@ import socket
 import threading
 import time
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent import futures
 from datetime import timedelta
 from typing import Any, TypeVar
@@ -119,7 +119,7 @@ def train_on_workers(
     shares = shares.repartition(tasks, *(keys or ["hash", "position"]))
     schema = to_arrow_schema(shares.schema)
 
-    def task(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         received = list(batches)
         table = pa.Table.from_batches(received, None if received else schema)
         result = _train_share(table, inputs, encoding, settings)

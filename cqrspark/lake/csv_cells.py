@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -20,6 +20,7 @@ from cqrspark.progress import log
 _DELIMITERS = ",;\t|"
 _END = "\ue000end"  # a last row, which an unclosed quote swallows
 _SAMPLE_ROWS = 200
+_TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt):?", re.IGNORECASE)
 
 
 def _character(value: Any) -> str:
@@ -36,6 +37,7 @@ class CsvOptions(Declared):
     decimal: str | None = setting(None, one_of(".", ","), "the decimal mark")
     date_order: str | None = setting(None, one_of("dmy", "mdy"), "how to read 01/02/2024")
     skip_rows: int | None = setting(None, whole(0), "the rows above the header")
+    skip_footer: int | None = setting(None, whole(0), "the rows at the end that are no data")
     header: bool = setting(True, declared.flag, "false names the columns _c0, _c1, ...")
     null_values: tuple[str, ...] = setting(
         ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "\\N"),
@@ -76,7 +78,7 @@ def split_cells(text: str, name: str, options: CsvOptions) -> Cells:
     width = max((i + 1 for i, cell in enumerate(header) if cell), default=len(header))
     chunks: list[list[pa.Array]] = [[] for _ in header]
     lines: list[int] = []
-    body = chain(sample[start + 1 :], rows)
+    body = _without_footer(chain(sample[start + 1 :], rows), options.skip_footer, name)
     while batch := list(islice(body, 20_000)):
         for line, row in batch:
             if len(row) != len(header):
@@ -131,6 +133,23 @@ def _rows(text: str, delimiter: str, name: str, skip: int) -> Iterator[tuple[int
                 yield line, row
     except csv.Error as error:
         raise DataError(f"{name}, line {line + 1}: {error}. Mend the quotes there.") from None
+
+
+def _without_footer(
+    rows: Iterator[tuple[int, list[str]]], count: int | None, name: str
+) -> Iterator[tuple[int, list[str]]]:
+    last: deque[tuple[int, list[str]]] = deque()
+    for row in rows:
+        last.append(row)
+        if len(last) > (1 if count is None else count):
+            yield last.popleft()
+    for line, cells in last if count is None else ():
+        if _TOTAL.fullmatch(next(filter(None, map(str.strip, cells)))):
+            raise DataError(
+                f"{name}, line {line} looks like a row of totals. Set input_options.skip_footer "
+                "to 1 to leave it out, or to 0 to keep it."
+            )
+        yield line, cells
 
 
 def _header_position(sample: list[tuple[int, list[str]]]) -> int:

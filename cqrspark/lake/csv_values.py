@@ -100,7 +100,7 @@ def typed_table(cells: Cells, file: str, options: CsvOptions, kinds: Mapping[str
 
 def _needs_mark(column: _Column, mark: str) -> bool:
     other = "." if mark == "," else ","
-    return column.is_number[mark].all() and not column.is_number[other].all()
+    return bool(column.is_number[mark].all() and not column.is_number[other].all())
 
 
 def _maybe_dates(column: _Column) -> bool:

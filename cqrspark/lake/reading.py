@@ -30,6 +30,10 @@ class Source:
         return {**found, "where": self.where and redaction.redact(self.where)}
 
 
+def frame_and_facts(rows: DataFrame | Source) -> tuple[DataFrame, dict[str, Any] | None]:
+    return (rows.frame, rows.facts) if isinstance(rows, Source) else (rows, None)
+
+
 def read_table(
     spark: SparkSession,
     source: str | os.PathLike[str],

@@ -51,8 +51,9 @@ def _code_page(data: bytes) -> str | None:
     from charset_normalizer import from_bytes
 
     lines = [line for line in data.splitlines() if not line.isascii()][:500]
-    if sum(_decodes(line, "utf-8") for line in lines) > len(lines) / 10:
-        return None  # UTF-8 with foreign lines in it: no one encoding is right
+    foreign = [letter for letter in b"".join(lines).decode(errors="replace") if letter > "\x7f"]
+    if foreign.count("\ufffd") < len(foreign) / 3:
+        return None  # mostly UTF-8, with stray bytes: no one encoding is right
     matches = from_bytes(b"\n".join(lines), cp_isolation=_CODE_PAGES, threshold=0.5)
     fitting = [match for match in matches if _decodes(data, match.encoding)]
     # A few accented letters fit many code pages about as well, and then the commonest is meant.

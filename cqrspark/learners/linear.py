@@ -35,7 +35,7 @@ class Linear:
         whiten = basis / np.sqrt((np.maximum(eigenvalues, 0) + self.penalty) / rows)
         for chunk in chunks:
             inputs[:, chunk] = whiten.T @ inputs[:, chunk]
-        least_squares = sum(inputs[:, c] @ data.label[c] for c in chunks) / rows
+        least_squares = np.sum([inputs[:, c] @ data.label[c] for c in chunks], axis=0) / rows
         residual = data.label - least_squares.astype(np.float32) @ inputs
         unit = max(float(np.abs(residual - np.median(residual)).mean()), 1e-9)
         target = (residual / unit).astype(np.float32)

@@ -109,13 +109,12 @@ def _held_back(job: Job, report: Report | None) -> bool:
     return job.io.gate and not (report and report.passed)
 
 
-def _publish_model(job: Job, model: FittedModel, report: Report | None) -> list[str]:
+def _publish_model(job: Job, fitted: FittedModel, report: Report | None) -> list[str]:
+    model = ConformalQuantileModel(fitted)
     lines = [save_model(model, job.io.model)] if job.io.model else []
     if job.io.mlflow_experiment:
         import mlflow
 
         mlflow.set_experiment(job.io.mlflow_experiment)
-        lines.append(
-            f"Logged to MLflow as {tracking.log_model(ConformalQuantileModel(model), report)}"
-        )
+        lines.append(f"Logged to MLflow as {tracking.log_model(model, report)}")
     return lines

@@ -47,11 +47,10 @@ def load_model(spark: SparkSession | None, job: Job) -> FittedModel:
     return replace(model, plain_settings=replace(model.settings, **changes).to_plain())
 
 
-def save_model(model: FittedModel, path: str) -> str:
+def save_model(model: ConformalQuantileModel, path: str) -> str:
     """Returns the summary's line."""
-    saved = ConformalQuantileModel(model)
-    saved.save(path, overwrite=True)
-    return f"Model {saved.id} saved to {path}"
+    model.save(path, overwrite=True)
+    return f"Model {model.id} saved to {path}"
 
 
 def check_apart(spark: SparkSession, tables: list[str | None], folders: list[str | None]) -> None:

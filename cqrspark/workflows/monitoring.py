@@ -1,7 +1,6 @@
 """`cqrspark evaluate`, `recalibrate` and `describe`."""
 
 from contextlib import nullcontext
-from dataclasses import replace
 
 from cqrspark.lake.files import local_path
 from cqrspark.lake.local_session import has_own_spark
@@ -50,11 +49,8 @@ def recalibrate(job: Job) -> tuple[str, int]:
         ModelStore(spark, output).check_target(overwrite=True)
         earlier = load_model(spark, job)
         source = read_input(spark, job, earlier)
-        model = ConformalQuantileModel(earlier).recalibrate(
-            source.frame, **job.values(AdaptSettings)
-        )
-        fitted = replace(model._fitted, facts={**model.facts, "calibration_source": source.facts})
-        return f"{ConformalQuantileModel(fitted)}\n{save_model(fitted, output)}", 0
+        model = ConformalQuantileModel(earlier).recalibrate(source, **job.values(AdaptSettings))
+        return f"{model}\n{save_model(model, output)}", 0
 
 
 def describe(job: Job) -> tuple[str, int]:

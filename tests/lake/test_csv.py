@@ -95,6 +95,8 @@ def test_quoted_newlines_times_and_flags():
         ("x,y\n01/02/2024,1\n", "date_order", {"date_order": "dmy"}, [dt.date(2024, 2, 1)]),
         ("x;y\n1.234;1\n", r"input_options\.decimal", {"decimal": ","}, [1234]),
         ('x,y\n"1,234",1\n', r"input_options\.decimal", {"decimal": "."}, [1234]),
+        ("x,y\na,1\nTotal,1\n", "line 3.*skip_footer", {"skip_footer": 1}, ["a"]),
+        ("x,y\na,1\nTotal,1\n", "row of totals", {"skip_footer": 0}, ["a", "Total"]),
         ("1,2\n3,4\n", "header=false", {"header": False}, [1, 3]),
     ],
 )
@@ -114,6 +116,7 @@ def test_ambiguity_names_an_option_that_settles_it(text, message, remedy, expect
         ('a,b\n1,"x\n2,y\n', "line 2: a quote is never closed"),
         ("a,A\n1,2\n", "2 columns named 'a'"),
         ("d,x\n2024-01-01,1\n2024-01-02,1\n2024-02-30,1\n", "line 4.*among dates"),
+        ("a,b\nKöln,Zürich Málaga".encode() + b"\xe9\n", "line 2: the text is not UTF-8"),
         (b"PK\x03\x04junk", "cannot be unpacked"),
         (b"a,b\n\x00\x01,2\n1,2\n", "not a text file"),
     ],

@@ -80,7 +80,8 @@ class BoostedTrees:
         splits = np.zeros((len(self.feature), 4), np.int64)  # slot, mask, cut, leaf
         splits[:, 1], splits[:, 3] = 255, self.split_leaf
         slots: list[tuple[int, int, int]] = []
-        thresholds, category_bytes = [], []
+        thresholds: list[np.ndarray] = []
+        category_bytes: list[np.ndarray] = []
 
         numeric = self.category_set < 0
         kinds = np.where(numeric, self.feature * 2 + self.missing_right, -1)
@@ -126,7 +127,7 @@ class BoostedTrees:
 
 # The kernel allocates nothing and takes no views, which halves its time to compile. Its indices
 # are unsigned, which spares Numba's test for negative ones.
-@njit(nogil=True, no_cfunc_wrapper=True)
+@njit(nogil=True)
 def _add_trees(
     columns: np.ndarray,
     slot_feature: np.ndarray,

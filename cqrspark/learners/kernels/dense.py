@@ -34,7 +34,7 @@ class Layer:
         return np.maximum(outputs, 0, out=outputs) if self.relu else outputs
 
 
-@njit(nogil=True, no_cfunc_wrapper=True)
+@njit(nogil=True)
 def _affine(inputs: np.ndarray, weight: np.ndarray, bias: np.ndarray, outputs: np.ndarray) -> None:
     in_fours = len(inputs) // 4 * 4
     for block in range(0, inputs.shape[1], _BLOCK):
