@@ -46,7 +46,7 @@ def selection(spark: SparkSession, runs: int) -> Iterator[Result]:
         "groups": lambda: _select_by_group(scores),
         "ties": lambda: _select(scores, "tied"),
     }
-    medians(work, 1)  # warms up the JVM
+    medians(work, 2)  # warms up the JVM
     work["approxQuantile"] = lambda: scores.approxQuantile("score", [0.9], 1e-4)
     work["window sort"] = lambda: found.update(sorted=_window_sort(scores))
     seconds = medians(work, runs)

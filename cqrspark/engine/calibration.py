@@ -46,9 +46,11 @@ def calibrate(
     """`inputs` are the source's columns in `part`, and `levels` the working coverage levels."""
     shape = (*rule.shape, len(levels))
     names = [f"score_{i}" for i in range(np.prod(shape))]
-    handle = runtime.shipped(part.frame.sparkSession, (source, rule))
+    spark = part.frame.sparkSession
+    handle = runtime.shipped(spark, (source, rule))
     outputs = {**dict.fromkeys(names, "double"), "flat": "boolean"}
-    result = batch_column(_scores, handle, [F.col(name) for name in (*inputs, "label")], outputs)
+    columns = [F.col(name) for name in (*inputs, "label")]
+    result = batch_column(spark, _scores, handle, columns, outputs)
     keys = ["group"] if settings.group_cols else []
     outside = ~F.col("label").between(rule.lowest, rule.highest)
     scores = part.frame.select(*keys, "hash", outside.alias("outside"), result.alias("result"))

@@ -28,6 +28,11 @@ def is_connect(spark: SparkSession) -> bool:
     return ".connect." in type(spark).__module__
 
 
+def version(spark: SparkSession) -> tuple[int, ...]:
+    """The server's major and minor version."""
+    return tuple(map(int, spark.version.split(".")[:2]))
+
+
 def active_session() -> SparkSession | None:
     try:
         return SparkSession.active()

@@ -51,7 +51,9 @@ def _append_intervals(
     frame: DataFrame, inputs: Sequence[Column], handle: Any, names: Sequence[str]
 ) -> DataFrame:
     outputs = {f"number_{i}": "double" for i in range(len(names) - 1)}
-    result = batch_column(_intervals, handle, inputs, {**outputs, "status": "tinyint"})
+    result = batch_column(
+        frame.sparkSession, _intervals, handle, inputs, {**outputs, "status": "tinyint"}
+    )
     # A byte crosses from Python faster than a text does.
     status = F.array(*map(F.lit, STATUSES))[F.col("_cqrspark.status").cast("int")]
     new = [*(F.col(f"_cqrspark.{output}") for output in outputs), status]
