@@ -29,7 +29,8 @@ background:#eef7f1;color:#1f2937}
 .cqrspark table{border-collapse:collapse;width:100%;font-size:14px;color:#1f2937}
 .cqrspark th,.cqrspark td{padding:4px 8px;border-bottom:1px solid #e5e7eb;text-align:right;
 white-space:nowrap;background:#fff}
-.cqrspark th:first-child,.cqrspark td:first-child{text-align:left;white-space:normal;min-width:7em}
+.cqrspark th{white-space:normal;overflow-wrap:normal;vertical-align:bottom}
+.cqrspark th:first-child,.cqrspark td:first-child{text-align:left;white-space:normal;min-width:13em}
 .cqrspark tr.short td{color:#c62f2f}
 """
 _FIGURES = {

@@ -39,7 +39,7 @@ def by_ranges(dimension: str, value: Column, edges: Sequence[float] | None, is_t
         shown = [f"{edge:.12g}" for edge in cuts]
     names = ["any value"]
     if cuts:
-        names = [f"≤ {shown[0]}", *(f"{a} to {b}" for a, b in pairwise(shown)), f"> {shown[-1]}"]
+        names = [f"≤ {shown[0]}", *(f"> {a}, ≤ {b}" for a, b in pairwise(shown)), f"> {shown[-1]}"]
     return Cut(
         dimension, F.when(value.isNull(), -1).otherwise(code), [*names, "(null)"].__getitem__
     )
