@@ -7,7 +7,7 @@ SPARK := 'pyspark>=4.1,<4.2'
 DATABRICKS_16_4 := 'pyspark==3.5.*' pandas==1.5.3 'numpy==1.26.*' 'pyarrow==15.*' 'numba==0.59.*' \
 	'scikit-learn==1.4.*' 'lightgbm==4.5.*' setuptools
 
-.PHONY: install demo test test-slow test-install test-stacks lint benchmarks clean
+.PHONY: install demo test test-slow test-install test-stacks lint benchmark-setup clean
 
 install: .venv/.spark
 
@@ -35,7 +35,8 @@ lint: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmarks: .venv/.extras out/flights.csv.zip
+# What the commands in benchmarks/ need.
+benchmark-setup: .venv/.extras out/flights.csv.zip
 	$(INSTALL) -e '.[benchmarks]'
 
 clean:

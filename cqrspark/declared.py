@@ -33,7 +33,9 @@ class Declared:
                 object.__setattr__(self, field.name, field.metadata["parse"](value))
             except Needs as needs:
                 what, *hint = needs.args
-                got = "another kind of value" if isinstance(value, Mapping) else f"{value!r:.200}"
+                # Options may hold credentials.
+                secret = isinstance(value, Mapping) or field.name.endswith(("_options", "_conf"))
+                got = "another kind of value" if secret else f"{value!r:.200}"
                 message = " ".join([f"{field.name} needs {what}, and got {got}.", *hint])
                 raise SettingsError(message) from None
 
@@ -120,5 +122,5 @@ def several(parse_one: Parser) -> Parser:
 
 def mapping(value: Any) -> dict[str, Any]:
     if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
-        raise Needs("a mapping from names to values")
+        raise Needs("a mapping from names to values", "With --set, write SETTING.NAME=VALUE.")
     return dict(value)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 _SECRET_NAME = r"secret|passw|token|credential|signature|sas|key"
-_PASSWORD_IN_URI = re.compile(r"(?<=://)[^/\s:@]*:(?!\d+/)[^\s@]*@")
+_PASSWORD_IN_URI = re.compile(r"(?<=://)[^/\s:@]*:(?!\d+/)[^\s@]*@([^\s/@]*@)*")
 _QUERY = re.compile(r"(://[^\s?;]*[?;])\S*=[^\s'\"`]*")
 _MIN_SECRET_LENGTH = 4
 _known: set[str] = set()

@@ -84,14 +84,7 @@ class Settings(Declared):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("feature_cols", "quantile_cols", "group_cols"):
-            if self.label_col in (getattr(self, name) or ()):
-                raise SettingsError(f"{name} holds the label {self.label_col!r}. Take it out.")
-        if keys := set(self.key_cols or ()) & set(self.feature_cols or ()):
-            raise SettingsError(
-                f"{min(keys)!r} is in both key_cols and feature_cols. A key is never seen in both "
-                "training and calibration, so take it out of feature_cols."
-            )
+        self._check_columns()
         if self.quantile_cols and (self.learner != "boosting" or self.learner_params):
             raise SettingsError("quantile_cols stands in for a learner. Set only one of the two.")
         if self.train_on == "workers" and self.learner != "network":
@@ -101,6 +94,28 @@ class Settings(Declared):
         if self.learner_params and not isinstance(self.learner, str):
             raise SettingsError("learner_params is for built-in learners. Configure yours itself.")
         self.make_learner()
+
+    def _check_columns(self) -> None:
+        def lowered(setting_name: str) -> set[str]:
+            return {name.lower() for name in names(getattr(self, setting_name) or ()) or ()}
+
+        for name in ("feature_cols", "quantile_cols", "group_cols", "key_cols", "time_col"):
+            if self.label_col.lower() in lowered(name):
+                raise SettingsError(f"{name} holds the label {self.label_col!r}. Take it out.")
+        if keys := lowered("key_cols") & lowered("feature_cols"):
+            raise SettingsError(
+                f"{min(keys)!r} is in both key_cols and feature_cols, and keys are never features. "
+                "Take it out of one, or learn from a copy of the column."
+            )
+        if (
+            self.key_cols
+            and not self.quantile_cols
+            and lowered("key_cols") <= lowered("group_cols")
+        ):
+            raise SettingsError(
+                "key_cols would put each of the group_cols' groups wholly in training or wholly in "
+                "calibration, and most would get no correction. Use a finer key, or none."
+            )
 
     def make_learner(self) -> Any:
         return make_learner(self.learner, self.learner_params or {})

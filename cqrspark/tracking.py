@@ -24,15 +24,21 @@ _MAX_PARAM_LENGTH = 500
 
 
 def log_model(
-    model: "ConformalQuantileModel", report: "Report | None" = None, name: str = "model"
+    model: "ConformalQuantileModel",
+    report: "Report | None" = None,
+    name: str = "model",
+    **options: Any,
 ) -> str:
-    """Log to the active MLflow run, or to a new one. Returns the model's URI."""
+    """Log to the active MLflow run, or to a new one. Returns the model's URI.
+
+    `options` go to `mlflow.pyfunc.log_model`, such as `signature` or `pip_requirements`.
+    """
     require("mlflow", extra="mlflow")
     import mlflow
 
     if mlflow.active_run() is None:
         with mlflow.start_run():
-            return log_model(model, report, name)
+            return log_model(model, report, name, **options)
     facts = model.facts
     params = {**model.settings.to_plain(), "learner": facts["learner"]["name"]}
     params.update({f"source_{key}": value for key, value in facts.get("source", {}).items()})
@@ -54,8 +60,7 @@ def log_model(
         logged = mlflow.pyfunc.log_model(
             loader_module=__name__,
             data_path=str(file),
-            pip_requirements=[f"cqrspark=={__version__}"],
-            **{named: name},
+            **{named: name, "pip_requirements": [f"cqrspark=={__version__}"], **options},
         )
     return logged.model_uri
 

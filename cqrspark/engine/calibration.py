@@ -63,7 +63,10 @@ def calibrate(
 
         def select(sizes: np.ndarray, groups: tuple[str, pa.Array] | None) -> np.ndarray:
             distinct, position = np.unique(sizes, return_inverse=True)
-            ranks = [[rule.rank(int(n), c, settings.confidence) for n in distinct] for c in levels]
+            ranks = [
+                [_rank(rule, int(n), nominal, working, settings.confidence) for n in distinct]
+                for nominal, working in zip(settings.coverage, levels, strict=True)
+            ]
             by_score = np.tile(np.array(ranks)[:, position], (shape[0] * shape[1], 1))
             return select_ranks(scores, names, by_score, sizes, groups).reshape(*shape, -1)
 
@@ -83,6 +86,14 @@ def calibrate(
     _warn(rule, totals)
     rule, corrections = rule.settle(corrections, totals["flat"] > 0)
     return Calibration(rule, corrections.copy(), sizes, tuple(groups), tuple(levels))
+
+
+def _rank(rule: Rule, rows: int, nominal: float, working: float, confidence: float | None) -> int:
+    """Adaptation never takes a group's own correction away: at most it takes its largest score."""
+    rank = rule.rank(rows, working, confidence)
+    if rank > rows and working > nominal and rule.rank(rows, nominal, confidence) <= rows:
+        return rows
+    return rank
 
 
 def _scores(shipped: tuple[BandSource, Rule], columns: list[Any]) -> list[np.ndarray]:

@@ -135,6 +135,8 @@ class Columns:
             excluded |= self._earlier_outputs(settings)
         excluded.add(self.field(settings.label_col, "label_col").name)
         excluded.update(self.field(name, "key_cols").name for name in settings.key_cols or ())
+        if settings.key_cols and not settings.feature_cols:
+            log.info("Not features: the keys %s", ", ".join(settings.key_cols))
         features = {}
         for field in (field for field in fields if field.name not in excluded):
             if kind := kind_of(field.dataType):

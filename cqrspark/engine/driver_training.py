@@ -1,14 +1,12 @@
 """Bringing the capped training rows to the driver, through Arrow."""
 
 import os
-from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
 
 from cqrspark.engine import runtime
-from cqrspark.engine.encoding import Feature
 from cqrspark.engine.rows import CHECKSUM_MODULUS, LabelledRows, Tally
 from cqrspark.engine.split import Part
 from cqrspark.settings import Settings
@@ -16,13 +14,16 @@ from cqrspark.settings import Settings
 _DEFAULT_CAP = 1_000_000
 # For the encoded rows. It is fixed so that the split does not depend on the machine.
 _MEMORY_BUDGET = 800_000_000
-_TEXT_BYTES = 32
 
 
-def row_cap(spark: SparkSession, settings: Settings, features: Sequence[Feature]) -> int:
+def row_cap(rows: LabelledRows, settings: Settings) -> int:
     if settings.max_train_rows:
         return settings.max_train_rows
-    row_bytes = 32 + sum(_TEXT_BYTES if f.kind == "text" else 8 * f.width for f in features)
+    spark = rows.usable.sparkSession
+    row_bytes = 32 + sum(8 * feature.width for feature in rows.features)
+    if texts := rows.inputs([feature for feature in rows.features if feature.kind == "text"]):
+        lengths = (F.sum(F.octet_length(name)) / F.count("*") for name in texts)
+        row_bytes += sum(int(mean or 0) for mean in rows.usable.agg(*lengths).collect()[0])
     budget = min(_MEMORY_BUDGET, int(0.8 * (runtime.result_limit(spark) or 2 * _MEMORY_BUDGET)))
     return min(_DEFAULT_CAP, budget // row_bytes)
 

@@ -124,7 +124,7 @@ def _split(stack: ExitStack, rows: LabelledRows, settings: Settings, test_fracti
         return whole(rows)
     fraction, cap = 0.0 if settings.quantile_cols else settings.train_fraction, None
     if fraction and settings.train_on == "driver":
-        cap = driver_training.row_cap(rows.usable.sparkSession, settings, rows.features)
+        cap = driver_training.row_cap(rows, settings)
     return stack.enter_context(split(rows, fraction, cap, test_fraction, settings.seed))
 
 
@@ -141,6 +141,11 @@ def _check_parts(parts: Split, settings: Settings) -> dict[str, int]:
         log.info("%s earlier rows exceed max_train_rows and are not used", f"{parts.unused:,}")
     remedy = "Use more labelled rows or a lower coverage"
     remedy += "." if settings.quantile_cols else ", or lower train_fraction."
+    if settings.time_col or settings.key_cols:
+        remedy += (
+            " Rows with one time or key stay together, so those may be too coarse to cut at "
+            "train_fraction and test_fraction."
+        )
     check_calibration_rows(parts, settings, remedy)
     if not settings.quantile_cols:
         check_training_rows(parts.train.tally.rows)

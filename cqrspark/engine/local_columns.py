@@ -1,5 +1,6 @@
 """Scoring a pandas frame without Spark. This mirrors what `columns.py` does inside Spark."""
 
+import calendar
 import datetime as dt
 import re
 from decimal import Decimal
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from dateutil.parser import isoparse
 
 from cqrspark.engine.encoding import MAX_TEXT_LENGTH, Feature
 from cqrspark.engine.fitted import STATUSES, FittedModel, group_key
@@ -21,7 +23,7 @@ def score_pandas(model: FittedModel, frame: pd.DataFrame) -> pd.DataFrame:
     zone = _time_zone(encoding.time_zone)
     columns = [_feature(_column(frame, f.name), f, zone) for f in encoding.features]
     if settings.group_cols:
-        parts = [map(_as_text, _column(frame, name)) for name in settings.group_cols]
+        parts = [map(_as_text, _column(frame, name).array) for name in settings.group_cols]
         keys = [group_key(values) for values in zip(*parts, strict=True)]
         columns.append(pa.array(keys, pa.string()))
     numbers, status = model.intervals(columns)
@@ -34,7 +36,8 @@ def _column(frame: pd.DataFrame, name: str) -> pd.Series:
     if name.lower() not in by_name:
         hint = suggestion(name, map(str, frame.columns))
         raise DataError(f"The frame has no column {name!r} (an input of the model). {hint}")
-    return frame[by_name[name.lower()]]
+    series = frame[by_name[name.lower()]]
+    return series.astype(object) if isinstance(series.dtype, pd.CategoricalDtype) else series
 
 
 def _feature(series: pd.Series, feature: Feature, zone: Any) -> pa.Array:
@@ -44,13 +47,9 @@ def _feature(series: pd.Series, feature: Feature, zone: Any) -> pa.Array:
         rows = [row.toArray() if hasattr(row, "toArray") else row for row in series]
         return pa.array(rows, pa.list_(pa.float64()), from_pandas=True)
     if feature.kind in ("date", "timestamp") and not pd.api.types.is_numeric_dtype(series):
-        # A time without a zone is taken to be on the model's clock already.
-        times = pd.to_datetime(series)
-        if times.dt.tz is not None:
-            times = times.dt.tz_convert(zone).dt.tz_localize(None)
-        return pa.array(np.floor((times - pd.Timestamp(0)) / pd.Timedelta(seconds=1)))
+        return _wall_clock(series, zone)
     found = pd.api.types.infer_dtype(series)
-    if feature.kind == "text" and found in ("string", "categorical"):
+    if feature.kind == "text" and found == "string":
         texts = pa.array(series.astype(object), pa.string(), from_pandas=True)
         return pc.utf8_slice_codeunits(texts, 0, MAX_TEXT_LENGTH)
     if feature.kind == "number" and re.search("integer|floating|decimal|boolean", found):
@@ -58,6 +57,20 @@ def _feature(series: pd.Series, feature: Feature, zone: Any) -> pa.Array:
     raise DataError(
         f"Column {feature.name!r} was {feature.kind} in training, and is now {found}. Convert it."
     )
+
+
+def _wall_clock(series: pd.Series, zone: Any) -> pa.Array:
+    """Whole seconds since 1970. A time without a zone is on the model's clock already."""
+    positions, distinct = pd.factorize(series)
+    seconds = []
+    for value in distinct:
+        time = isoparse(value) if isinstance(value, str) else value
+        if not isinstance(time, dt.datetime):
+            time = dt.datetime.combine(time, dt.time())
+        if time.tzinfo:
+            time = pd.Timestamp(time).tz_convert(zone)
+        seconds.append(calendar.timegm(time.timetuple()))
+    return pa.array(np.array([*seconds, np.nan])[positions])
 
 
 def _time_zone(name: str) -> Any:

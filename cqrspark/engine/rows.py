@@ -14,6 +14,7 @@ from pyspark.sql import functions as F
 
 from cqrspark.engine.columns import Columns, finite
 from cqrspark.engine.encoding import Feature, check_width
+from cqrspark.engine.fitted import group_key
 from cqrspark.errors import DataError
 from cqrspark.progress import log
 from cqrspark.settings import Settings
@@ -54,21 +55,30 @@ class LabelledRows:
         values = {f"x{i}": columns.feature(f, time_zone) for i, f in enumerate(features)}
         values["label"] = columns.number(settings.label_col, "label_col")
         needed = list(values) if settings.quantile_cols else ["label"]
-        nullable = [f"x{i}" for i, f in enumerate(features) if f.kind in ("text", "vector")]
+        # The hash skips nulls, and (1, null) is not (null, 1). So a null number becomes NaN, which
+        # the learners treat alike, and any other null is hashed as a flag.
+        kinds = {f"x{i}": feature.kind for i, feature in enumerate(features)}
+        nullable = [name for name, kind in kinds.items() if kind in ("text", "vector")]
+        for name in values.keys() - nullable:
+            values[name] = _null_as_nan(values[name])
+        for name, feature in zip(kinds, features, strict=True):
+            if getattr(columns.field(feature.name, "a feature").dataType, "containsNull", False):
+                values[name] = F.transform(values[name], _null_as_nan)
         if settings.group_cols:
             values["group"] = columns.key(settings.group_cols, "group_cols")
-        if settings.key_cols:
-            values["key"] = F.xxhash64(columns.key(settings.key_cols, "key_cols"))
         if settings.time_col:
             # A row without a time counts as the oldest.
             values["time"] = F.coalesce(columns.time(settings.time_col), F.lit(float("-inf")))
+        parts = [*map(F.isnull, nullable), *map(F.col, values)]
+        if settings.key_cols:
+            values["key"] = columns.key(settings.key_cols, "key_cols")
         plain = frame.select(*(value.alias(name) for name, value in values.items()))
+        if settings.key_cols:
+            # Rows without any key have nothing in common, so each is its own key.
+            keyless = F.col("key") == group_key([None] * len(settings.key_cols))
+            key = F.when(keyless, F.xxhash64(*parts)).otherwise(F.xxhash64("key"))
+            plain, parts = plain.withColumn("key", key), [*parts, F.col("key")]
 
-        # xxhash64 skips nulls, so they are made visible: (1, null) is not (null, 1).
-        parts = [F.isnull(name) for name in nullable]
-        for name in values:
-            is_double = name not in (*nullable, "group", "key")
-            parts.append(F.coalesce(name, F.lit(float("nan"))) if is_double else F.col(name))
         usable = F.lit(True)
         for name in needed:
             usable &= finite(F.col(name))
@@ -83,6 +93,10 @@ class LabelledRows:
         """The plain names of some of the features."""
         positions = {feature.name: i for i, feature in enumerate(self.features)}
         return [f"x{positions[feature.name]}" for feature in features]
+
+
+def _null_as_nan(value: Column) -> Column:
+    return F.coalesce(value, F.lit(float("nan")))
 
 
 def measure_vectors(frame: DataFrame, features: Sequence[Feature], chosen: bool) -> list[Feature]:

@@ -12,6 +12,7 @@ from cqrspark.engine import driver_training, runtime
 from cqrspark.engine.fitting import labelled_rows
 from cqrspark.engine.split import split
 from cqrspark.engine.trial import Trial
+from cqrspark.errors import DataError
 from cqrspark.learners.training import check_training_rows
 from cqrspark.progress import log, step
 from cqrspark.settings import Settings
@@ -23,11 +24,16 @@ def run_trials(
     """`trials` are keyed by the learner's name, the training fraction and the split."""
     spark = frame.sparkSession
     rows, _ = labelled_rows(frame, settings)
-    cap = min(cap, driver_training.row_cap(spark, settings, rows.features))
+    cap = min(cap, driver_training.row_cap(rows, settings))
     with step("Sampling the rows"), split(rows, 1.0, cap, 0.0, settings.seed) as parts:
         table = driver_training.collect(parts.train, rows)
     if left := parts.calibration.tally.rows + parts.dropped:
         log.info("Comparing on %s rows; %s are unlabelled or over the cap", len(table), left)
+    if not len(table):
+        raise DataError(
+            "There are no rows to compare on. Check that the label is filled; with key_cols, "
+            "raise max_rows until it holds several whole keys."
+        )
     for trial in trials.values():
         training, calibration, _ = trial.parts(table)
         remedy = "Use more rows, or lower train_fractions."

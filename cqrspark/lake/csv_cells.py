@@ -21,6 +21,7 @@ _DELIMITERS = ",;\t|"
 _END = "\ue000end"  # a last row, which an unclosed quote swallows
 _SAMPLE_ROWS = 200
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt):?", re.IGNORECASE)
+Row = tuple[int, list[str]]  # a line number and its cells
 
 
 def _character(value: Any) -> str:
@@ -39,9 +40,10 @@ class CsvOptions(Declared):
     skip_rows: int | None = setting(None, whole(0), "the rows above the header")
     skip_footer: int | None = setting(None, whole(0), "the rows at the end that are no data")
     header: bool = setting(True, declared.flag, "false names the columns _c0, _c1, ...")
+    multiline: bool = setting(False, declared.flag, "trust every quoted line break")
     null_values: tuple[str, ...] = setting(
         ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "\\N"),
-        declared.several(str),
+        declared.several(declared.text),
         "cells that mean null, besides empty ones",
     )
     text_cols: tuple[str, ...] | None = setting(None, declared.names, "columns to keep as text")
@@ -59,11 +61,11 @@ def split_cells(text: str, name: str, options: CsvOptions) -> Cells:
     hint = re.match(r'"?sep=(.)"?[ \t]*(\r\n|\r|\n)', text)  # Excel's own first line
     text = "\n" + text[hint.end() :] if hint else text
     delimiter = options.delimiter or (hint[1] if hint else _detect_delimiter(text))
-    rows = _rows(text, delimiter, name, options.skip_rows or 0)
+    rows = _rows(text, delimiter, name, options)
     sample = list(islice(rows, _SAMPLE_ROWS))
     if not sample:
         raise DataError(f"{name} is empty. Give a file with a header and rows.")
-    start = 0 if options.skip_rows is not None else _header_position(sample)
+    start = 0 if options.skip_rows is not None or not options.header else _header_position(sample)
     for line, row in sample[:start]:
         log.info("%s, line %d is read as a title: %.60r", name, line, row[0])
     header = [" ".join(cell.split()) for cell in sample[start][1]]
@@ -117,28 +119,54 @@ def _evenness(lines: list[str], delimiter: str) -> int:
     return max((count for width, count in widths.items() if width > 1), default=0)
 
 
-def _rows(text: str, delimiter: str, name: str, skip: int) -> Iterator[tuple[int, list[str]]]:
+def _rows(text: str, delimiter: str, name: str, options: CsvOptions) -> Iterator[Row]:
     """The rows that hold anything, each with its line number."""
-    lines = chain(io.StringIO(text, newline=None), [_END])
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ")
+    pending: list[str] = []  # the lines of the row that is being read
+
+    def lines() -> Iterator[str]:
+        for line in chain(io.StringIO(text, newline=None), [_END]):
+            pending.append(line)
+            yield line
+
+    reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=delimiter != " ")
     line = 0
     try:
-        for row in islice(reader, skip, None):
+        for number, row in enumerate(reader):
             if row and row[-1].endswith(_END):
                 if row == [_END]:
                     return
                 raise csv.Error("a quote is never closed")
+            if len(pending) > 1 and not options.multiline:
+                _check_line_breaks(pending, delimiter, len(row))
             line = reader.line_num
-            if row and (row[0].strip() or "".join(row).strip()):
+            pending.clear()
+            if (
+                number >= (options.skip_rows or 0)
+                and row
+                and (row[0].strip() or "".join(row).strip())
+            ):
                 yield line, row
     except csv.Error as error:
         raise DataError(f"{name}, line {line + 1}: {error}. Mend the quotes there.") from None
 
 
-def _without_footer(
-    rows: Iterator[tuple[int, list[str]]], count: int | None, name: str
-) -> Iterator[tuple[int, list[str]]]:
-    last: deque[tuple[int, list[str]]] = deque()
+def _check_line_breaks(lines: list[str], delimiter: str, width: int) -> None:
+    """Two stray quotes would make one row of all the rows between them."""
+    each_is_a_row = width > 1 and all(line.count(delimiter) == width - 1 for line in lines)
+    unpadded = [re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', line) for line in lines]
+    try:
+        list(csv.reader(unpadded, delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        each_is_a_row = True
+    if each_is_a_row:
+        raise csv.Error(
+            f"a quote joins {len(lines)} lines that look like rows (if they are one row, set "
+            "input_options.multiline=true)"
+        )
+
+
+def _without_footer(rows: Iterator[Row], count: int | None, name: str) -> Iterator[Row]:
+    last: deque[Row] = deque()
     for row in rows:
         last.append(row)
         if len(last) > (1 if count is None else count):
@@ -152,9 +180,10 @@ def _without_footer(
         yield line, cells
 
 
-def _header_position(sample: list[tuple[int, list[str]]]) -> int:
+def _header_position(sample: list[Row]) -> int:
     """A title fills a cell or two, and the header more than half of the columns in use."""
-    filled = [sum(bool(cell.strip()) for cell in row) for _, row in sample]
+    # An index column's name may be empty.
+    filled = [1 + sum(bool(cell.strip()) for cell in row[1:]) for _, row in sample]
     usual = Counter(len(row) for _, row in sample).most_common(1)[0][0]
     wide = [i for i, count in enumerate(filled) if count > max(filled) / 2]
     return next((i for i in wide[:5] if len(sample[i][1]) >= usual - 1), wide[0])

@@ -8,6 +8,7 @@ import lzma
 import shutil
 import tempfile
 import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from typing import IO, Any
 from urllib.parse import unquote
@@ -98,8 +99,15 @@ def _unpacked(data: bytes, name: str, room: int) -> bytes:
         for magic, opener in _OPENERS.items():
             stream = opener(stream) if data.startswith(magic) else stream
         unpacked = stream.read(room + 1)
-    except (OSError, EOFError, zipfile.BadZipFile, lzma.LZMAError) as error:
-        raise DataError(f"{name} cannot be unpacked ({error}). Copy it again.") from None
+    except (
+        OSError,
+        EOFError,
+        RuntimeError,
+        zipfile.BadZipFile,
+        lzma.LZMAError,
+        zlib.error,
+    ) as error:
+        raise DataError(f"{name} cannot be unpacked ({error}). Unpack it yourself.") from None
     if len(unpacked) > room:
         raise _too_large(name)
     return unpacked

@@ -78,6 +78,8 @@ def typed_table(cells: Cells, file: str, options: CsvOptions, kinds: Mapping[str
 
     # One column that can be read only one way settles the others.
     marks = [mark for mark in ".," if any(_needs_mark(column, mark) for column in columns)]
+    if cells.delimiter == "," and "," in marks:
+        marks = []  # "1,2" in a file of commas may be a list, and says nothing of other columns
     decimal = options.decimal or (marks[0] if len(marks) == 1 else None)
     dates = {c.name: csv_dates.Dates.of(c.values.to_pandas()) for c in columns if _maybe_dates(c)}
     orders = {order for found in dates.values() if (order := found.only_order())}
@@ -137,7 +139,7 @@ def _scalars(column: _Column, decimal: str | None, given: bool, kind: str | None
     mark = decimal if given else next(iter(own), decimal)
     if mark is None:
         # In a file of commas a point is a decimal point. Elsewhere 1.234 may be a thousand.
-        unclear = "[.,]" if column.cells.delimiter == ";" else ","
+        unclear = "," if column.cells.delimiter == "," else "[.,]"
         marked = np.asarray(pc.match_substring_regex(column.bare, unclear))
         if marked.any():
             column.refuse(

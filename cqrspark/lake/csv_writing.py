@@ -34,6 +34,10 @@ def csv_bytes(rows: Iterable[Sequence[Any]]) -> bytes:
 def write_csv(plan: WritePlan, frame: DataFrame) -> None:
     if plan.mode == "append" or plan.partition_by or plan.replace_where:
         raise SettingsError("CSV output is one whole file. For append or slices, write Parquet.")
+    if plan.options or re.search(r"\.(gz|bz2|xz|zip|tsv)$", plan.target.shown, re.IGNORECASE):
+        raise SettingsError(
+            "CSV output is plain UTF-8 with commas. Name it .csv, and give no output_options."
+        )
     access = file_access(plan.target)
     if access is None:
         raise DataError(

@@ -61,6 +61,7 @@ class Location:
         files, path = locate(spark, text)
         if files:
             Swap(files, path).recover()
+            _refuse_part_of_table(files, path)
         exists, found = _look_at(spark, files, path)
         if not exists and _DOTTED_NAME.fullmatch(text) and not format_of_name(text):
             return cls._table(spark, text, asked)
@@ -89,6 +90,8 @@ class Location:
         files, path = None, details.get("Location")
         if path and provider not in ("delta", "iceberg"):
             files, path = locate(spark, path)
+            if files:
+                Swap(files, path).recover()
         return cls(spark, name, provider, True, path, files, table)
 
     @property
@@ -117,6 +120,19 @@ class Location:
             raise MissingDependencyError(
                 f"This Spark session has no {self.format}. Start it with --packages "
                 f"{packages_for(self.format, self.spark.version)} and that format's SQL extension."
+            )
+
+
+def _refuse_part_of_table(files: Files, path: str) -> None:
+    """A partition's directory also holds files that its table has superseded, or still needs."""
+    for folder in {
+        re.sub(r"(/data)?(/[^/=]+=[^/]*)+(/[^/]+)?$", "", path),
+        path.rpartition("/")[0],
+    } - {path}:
+        if re.search(r"[^/]/[^/]", folder) and (table_format := table_format_at(files, folder)):
+            raise DataError(
+                f"{redact(path)} lies inside the {table_format} table {redact(folder)}. Name the "
+                "table itself, and pick its rows with where or replace_where."
             )
 
 

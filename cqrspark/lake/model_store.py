@@ -44,6 +44,10 @@ class ModelStore:
             raise ModelError(
                 f"{self.shown} holds other files and no model. Save to a new or empty directory."
             )
+        if saves and not self._is_ours(entries):
+            raise ModelError(
+                f"{self.shown} holds a {FILE_NAME} that cqrspark did not write. Save elsewhere."
+            )
         if saves and not overwrite:
             raise ModelError(
                 f"{self.shown} already holds a model. Replace it with save(path, overwrite=True)."
@@ -100,6 +104,12 @@ class ModelStore:
 
     def holds_stage(self) -> bool:
         return _METADATA in self._entries()
+
+    def _is_ours(self, entries: set[str]) -> bool:
+        marks = {_METADATA: b'"cqrspark.', FILE_NAME: b'"sha256"'}
+        return FILE_NAME not in entries or any(
+            name in entries and mark in self._read(name)[:1000] for name, mark in marks.items()
+        )
 
     def _tidy(self, files: Files, earlier: list[str], newest: str) -> None:
         drafts = [name for name in files.walk(self.path) if re.match(r"\.model.*\.cqrspark-", name)]

@@ -1,5 +1,6 @@
 """Plain Parquet: written beside the target, and swapped in only once it is whole."""
 
+import re
 from urllib.parse import unquote
 
 from pyspark.errors import AnalysisException
@@ -14,6 +15,8 @@ from cqrspark.lake.location import Location, format_of_name
 from cqrspark.lake.swap import Swap
 from cqrspark.lake.write_plan import WritePlan
 
+_MARKER = re.compile(r"_SUCCESS|_(committed|started)_.*|_(common_)?metadata|\..*\.crc|\.DS_Store")
+
 
 def file_access(target: Location) -> tuple[Files, str] | None:
     assert target.path
@@ -25,7 +28,10 @@ def file_access(target: Location) -> tuple[Files, str] | None:
 def write_parquet(plan: WritePlan, frame: DataFrame) -> None:
     columns = Columns(frame)
     partitions = [columns.field(name, "partition_by").name for name in plan.partition_by]
-    writer = frame.write.options(**plan.options).partitionBy(*partitions)
+
+    def write(rows: DataFrame, path: str) -> None:
+        rows.write.options(**plan.options).partitionBy(*partitions).parquet(path)
+
     access = file_access(plan.target)
     if access is None:
         if plan.target.exists:
@@ -33,7 +39,7 @@ def write_parquet(plan: WritePlan, frame: DataFrame) -> None:
                 f"Spark Connect cannot rename files, so it cannot change {plan.target.shown} "
                 "safely. Write Delta or Iceberg, or Parquet to a new path."
             )
-        writer.parquet(plan.target.spark_path)
+        write(frame, plan.target.spark_path)
         return
 
     files, path = access
@@ -44,8 +50,10 @@ def write_parquet(plan: WritePlan, frame: DataFrame) -> None:
         keeps_old_rows = bool(old) and (plan.mode == "append" or bool(plan.replace_where))
         if plan.replace_where:
             _check_slice(plan.replace_where, frame, partitions)
-        removed = _check_and_find_slice(plan, frame, files, path, old) if keeps_old_rows else []
-        writer.parquet(files.for_spark(swap.staged))
+        if keeps_old_rows:
+            frame = _fitted_to_old_files(plan, frame, files.for_spark(path), old[0])
+            removed = _files_in_slice(plan, frame, files.for_spark(path))
+        write(frame, files.for_spark(swap.staged))
         if keeps_old_rows:
             swap.commit(removed, _data_files(files, swap.staged, plan))
         else:
@@ -57,7 +65,7 @@ def _data_files(files: Files, path: str, plan: WritePlan) -> list[str]:
     found = []
     for name in files.walk(path):
         parts = (name or path.rpartition("/")[2]).split("/")
-        if parts[-1].startswith((".", "_")) or "_temporary" in parts:
+        if _MARKER.fullmatch(parts[-1]) or "_temporary" in parts:
             continue
         nested = any("=" not in folder for folder in parts[:-1])
         if nested or format_of_name(parts[-1]) != "parquet":
@@ -82,24 +90,22 @@ def _check_slice(condition: str, frame: DataFrame, partitions: list[str]) -> Non
         ) from None
 
 
-def _check_and_find_slice(
-    plan: WritePlan, frame: DataFrame, files: Files, path: str, old: list[str]
-) -> list[str]:
-    """Check that the new rows fit the old ones, and return the files that they replace."""
-    layout = [unquote(folder.partition("=")[0]) for folder in old[0].split("/")[:-1]]
-    if old == [""] or [n.lower() for n in layout] != [n.lower() for n in plan.partition_by]:
-        found = "a single file" if old == [""] else f"partitioned by {layout}"
+def _fitted_to_old_files(plan: WritePlan, frame: DataFrame, path: str, example: str) -> DataFrame:
+    layout = [unquote(folder.partition("=")[0]) for folder in example.split("/")[:-1]]
+    if not example or [n.lower() for n in layout] != [n.lower() for n in plan.partition_by]:
+        found = f"partitioned by {layout}" if example else "a single file"
         raise DataError(
             f"{plan.target.shown} is {found}, and partition_by is {list(plan.partition_by)}. "
             "Make them agree, or overwrite the whole output."
         )
-    spark = frame.sparkSession
-    sample = spark.read.parquet(unglobbed(files.for_spark(f"{path}/{old[0]}")))
-    plan.check_same_columns(frame.drop(*plan.partition_by), sample)
+    return plan.conformed(frame, frame.sparkSession.read.parquet(unglobbed(f"{path}/{example}")))
+
+
+def _files_in_slice(plan: WritePlan, frame: DataFrame, path: str) -> list[str]:
     if not plan.replace_where:
         return []
     # The new rows' types, since Spark would guess those of partition columns from their names.
-    existing = spark.read.schema(frame.schema).parquet(unglobbed(files.for_spark(path)))
+    existing = frame.sparkSession.read.schema(frame.schema).parquet(unglobbed(path))
     in_slice = existing.where(F.expr(plan.replace_where)).select("_metadata.file_path").distinct()
-    depth = len(layout) + 1
+    depth = len(plan.partition_by) + 1
     return ["/".join(unquote(row[0]).split("/")[-depth:]) for row in in_slice.collect()]

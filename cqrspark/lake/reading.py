@@ -91,7 +91,9 @@ def _snapshot(location: Location, options: dict[str, Any]) -> tuple[DataFrame, i
     if chosen.keys() & {"timestampasof", "branch", "tag"}:
         raise SettingsError("input_options picks a snapshot by versionAsOf alone. Use that.")
     if "versionasof" in chosen:
-        version = int(chosen.pop("versionasof"))
+        if not str(chosen["versionasof"]).isdigit():
+            raise SettingsError("input_options.versionAsOf needs a version or a snapshot id.")
+        version = int(chosen["versionasof"])
     elif location.format == "delta":
         version = spark.sql(f"DESCRIBE HISTORY {name} LIMIT 1").collect()[0]["version"]
     else:

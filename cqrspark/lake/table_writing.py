@@ -28,7 +28,7 @@ def write_to_table(plan: WritePlan, frame: DataFrame) -> None:
     target = plan.target
     exists = plan.target_has_data
     if exists and (plan.mode == "append" or plan.replace_where):
-        plan.check_same_columns(frame, target.spark.table(target.sql_name()))
+        frame = plan.conformed(frame, target.spark.table(target.sql_name()))
     with _explained(plan):
         if target.format == "delta":
             _write_delta(plan, frame, exists)
@@ -128,7 +128,7 @@ def _write_plain_table(plan: WritePlan, frame: DataFrame) -> None:
             f"{target.shown} is a {target.format} table that a failed write could leave half "
             "changed. Write to a Delta or Iceberg table, or to a Parquet path."
         )
-    plan.check_same_columns(frame, target.spark.table(target.table))
+    frame = plan.conformed(frame, target.spark.table(target.table))
     write_parquet(replace(plan, target=replace(target, table=None)), frame)
     target.spark.catalog.refreshTable(target.table)
 

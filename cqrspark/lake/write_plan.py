@@ -15,6 +15,7 @@ from cqrspark.lake.reading import Source, filtered
 
 # What lies between a table's directory and the end of one of its files' paths.
 _PART_FILE = re.compile(r"(/[^/=]+=[^/]*)*/part-[^/]*$")
+_WIDENINGS = {("bigint", "double"), ("bigint", "string"), ("date", "timestamp_ntz")}
 MODES = ("error", "append", "overwrite", "merge")
 
 
@@ -64,7 +65,7 @@ class WritePlan:
         if self.mode == "merge":
             self._check_keys(frame, [columns.field(n, "key_cols").name for n in self.key_cols])
             return
-        if self.target.path and not self.source:
+        if self.target.path:
             inputs = {_PART_FILE.sub("", unquote(name)) for name in frame.inputFiles()}
             if any(overlap(_canonical(self.target.path), _canonical(name)) for name in inputs):
                 raise self._overlap_error()
@@ -83,15 +84,28 @@ class WritePlan:
                 "If that is meant, set allow_empty=true."
             )
 
-    def check_same_columns(self, frame: DataFrame, existing: DataFrame) -> None:
-        new, old = ({n.lower(): kind for n, kind in f.dtypes} for f in (frame, existing))
+    def conformed(self, frame: DataFrame, existing: DataFrame) -> DataFrame:
+        """`frame`, if its columns fit those that exist. Types guessed from a CSV may be widened."""
+        old = {name.lower(): kind for name, kind in existing.dtypes}
+        from_csv = self.source and self.source.location.format == "csv"
+        for name, kind in frame.dtypes if from_csv else ():
+            wanted = old.get(name.lower(), kind)
+            if wanted != kind and (
+                (kind, wanted) in _WIDENINGS or not frame.agg(F.count(column(name))).collect()[0][0]
+            ):
+                frame = frame.withColumn(name, column(name).cast("string").cast(wanted))
+        new = {name.lower(): kind for name, kind in frame.dtypes}
+        old.update(
+            {name.lower(): old.get(name.lower(), new[name.lower()]) for name in self.partition_by}
+        )
         for name in sorted(new.keys() | old.keys()):
             if new.get(name) != old.get(name):
                 raise DataError(
                     f"Column {name!r} is {old.get(name, 'absent')} in {self.target.shown} and "
-                    f"{new.get(name, 'absent')} in the new rows. Make them agree, or overwrite "
-                    "the whole output."
+                    f"{new.get(name, 'absent')} in the new rows. Make them agree (for CSV input, "
+                    "with input_options.schema), or overwrite the whole output."
                 )
+        return frame
 
     @property
     def target_has_data(self) -> bool:

@@ -83,6 +83,8 @@ class _Trainer:
         options = self.options
         batch = options.batch_size or int(np.clip(2 * self.all_rows**0.5, 32, 1024))
         steps = int(np.clip(self.all_rows / batch, _MIN_STEPS, _MAX_STEPS))
+        # However many rows there are, each is seen once before patience can run out.
+        steps = max(steps, math.ceil(self.all_rows / batch / options.patience))
         # Every member of the team takes the same number of steps, however few rows it has.
         batches = self._batches(math.ceil(batch * len(self.label) / self.all_rows))
         adam = torch.optim.Adam(

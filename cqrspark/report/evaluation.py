@@ -1,6 +1,7 @@
 """Intervals against labels, aggregated by Spark. The driver gets a few numbers for each slice."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from cqrspark.engine.fitting import HeldOutReader
 from cqrspark.engine.rows import LabelledRows
 from cqrspark.engine.scoring import Shipper, plain_outputs, score_rows, transform
 from cqrspark.errors import DataError
-from cqrspark.progress import step
+from cqrspark.progress import log, step
 from cqrspark.report import slices
 from cqrspark.report.aggregates import feature_counts, full_figures
 from cqrspark.report.judgement import judge
@@ -34,8 +35,11 @@ def evaluate(
     settings, encoding, columns = model.settings, model.source.encoding, Columns(frame)
     columns.number(settings.label_col, "label_col")
     *numbers, _ = settings.output_cols
-    was_scored = all(name in columns for name in numbers)
-    if not was_scored:
+    inputs = {feature.name for feature in encoding.features}
+    was_scored = all(name in columns and name not in inputs for name in numbers)
+    if was_scored:
+        log.info("The table holds interval columns already, and those are evaluated")
+    else:
         frame = transform(frame, model, ship)
         columns = Columns(frame)
 
@@ -60,7 +64,8 @@ def evaluate(
         is_time = kind_of(columns.field(time_col, "time_col").dataType) != "number"
     rows = frame.select(*(value.alias(name) for name, value in values.items()))
     with step("Evaluating"):
-        return _evaluate(rows, features, model, gate, is_time)
+        report = _evaluate(rows, features, model, gate, is_time)
+    return replace(report, scored_earlier=was_scored)
 
 
 def held_out_reader(gate: GateSettings, frame: DataFrame) -> HeldOutReader:

@@ -71,6 +71,8 @@ def _sections(report: "Report") -> Iterator[str]:
         f"{percent(report.gate.tolerance)} of the rows, and fails a sound model at most "
         f"{percent(report.gate.false_alarm_rate)} of the time.{''.join(left_out)}"
     )
+    if report.scored_earlier:
+        yield _text("These are the table's stored intervals, which an earlier model may have made.")
     yield _table(overall, [f"{percent(level)} intervals" for level in overall["level"]])
 
     yield "<h2>Intervals against labels</h2>"

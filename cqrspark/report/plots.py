@@ -45,6 +45,8 @@ def coverage_over_time(table: pd.DataFrame, level: float) -> bytes:
         when = table["slice"].astype(float).to_numpy()
     except ValueError:
         when = table["slice"].to_numpy("M8[D]")
+        # A sentinel such as 9999-12-31 would push the axis out of matplotlib's calendar.
+        when = np.clip(when, np.datetime64("1000-01-01"), np.datetime64("9000-01-01"))
     short, coverage = table["short"].to_numpy(), table["coverage"].to_numpy()
     with drawing(9, 3) as figure:
         axes = figure.subplots()

@@ -27,6 +27,7 @@ class Report:
     rows_without_interval: int
     sample: list[list[float]]  # label, prediction, lower, upper, at the highest level
     width_quantiles: dict[float, list[float]]
+    scored_earlier: bool = False  # the table's own interval columns were evaluated
 
     @property
     def overall(self) -> dict[float, dict[str, Any]]:
@@ -83,6 +84,7 @@ class Report:
             "verdict": self.verdict,
             "passed": self.passed,
             "model": self.model_id,
+            "scored_earlier": self.scored_earlier,
             "label_col": self.label_col,
             "tolerance": self.gate.tolerance,
             "false_alarm_rate": self.gate.false_alarm_rate,

@@ -86,6 +86,7 @@ def _test_fraction(job: Job, default: float) -> float:
 def _check_folders(spark: SparkSession, job: Job, tables: list[str | None]) -> None:
     check_apart(spark, tables, [job.io.model, job.io.report])
     if job.io.model:
+        check_apart(spark, [job.io.model], [job.io.report], "model's directory")
         ModelStore(spark, job.io.model).check_target(overwrite=True)
 
 

@@ -26,13 +26,17 @@ def read_input(
     name, where = other or job.needs("input"), io.score_where if to_score else io.where
     kinds = {f.name: f.kind for f in model.source.encoding.features} if model else {}
     label = model.settings.label_col if model else job.settings.label_col
+    # A snapshot that was picked for training means nothing to another table.
+    options = {
+        k: v for k, v in (io.input_options or {}).items() if not other or k.lower() != "versionasof"
+    }
     with step(f"Reading {name}"):
         return read_table(
             spark,
             name,
             format=None if other else io.input_format,
             where=where,
-            options=io.input_options,
+            options=options,
             kinds={**kinds, label: "number"},
         )
 
@@ -53,12 +57,14 @@ def save_model(model: ConformalQuantileModel, path: str) -> str:
     return f"Model {model.id} saved to {path}"
 
 
-def check_apart(spark: SparkSession, tables: list[str | None], folders: list[str | None]) -> None:
+def check_apart(
+    spark: SparkSession, tables: list[str | None], folders: list[str | None], what: str = "table"
+) -> None:
     """A model or a report inside a table would break the table, or be replaced with it."""
     for folder in filter(None, folders):
         for table in filter(None, tables):
             inner, outer = locate(spark, folder)[1], locate(spark, table.removeprefix("table:"))[1]
             if overlap(inner, outer) and len(inner) >= len(outer):
                 raise SettingsError(
-                    f"{folder} lies in the table {table}. Give it its own directory."
+                    f"{folder} lies in the {what} {table}. Give it its own directory."
                 )

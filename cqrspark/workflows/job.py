@@ -54,6 +54,7 @@ class JobSettings(Declared):
 
 KINDS = (Settings, JobSettings, GateSettings, AdaptSettings, StudySettings)
 _PARSERS = {field.name: field.metadata["parse"] for kind in KINDS for field in fields(kind)}
+_LIST_OPTIONS = ("null_values", "text_cols")
 _LISTS = ("coverage", "bounds", "methods", "learners", "train_fractions")
 
 
@@ -113,8 +114,14 @@ def _assign(given: dict[str, Any], assignment: str) -> None:
         return
     earlier = given.get(name)
     # A lone comma or semicolon is a CSV option's value, and no YAML.
-    as_text = name == "spark_conf" or (name.endswith("_options") and raw[:1] not in "[tf0123456789")
-    value = raw if as_text else config_file.parse(raw, f"--set {key}")
+    as_text = (
+        name == "spark_conf"
+        or option in _LIST_OPTIONS
+        or (name.endswith("_options") and raw[:1] not in "[tf0123456789")
+    )
+    value: Any = raw if as_text else config_file.parse(raw, f"--set {key}")
+    if option in _LIST_OPTIONS:
+        value = [part.strip(" '\"") for part in raw.strip("[]").split(",")]
     given[name] = {**(earlier if isinstance(earlier, dict) else {}), option: value}
 
 

@@ -64,6 +64,20 @@ def test_the_place_of_a_null_matters(spark, kind):
     assert len({row.hash for row in labelled_rows(table, Settings())[0].usable.collect()}) == 2
 
 
+def test_null_and_nan_are_one_missing_value(spark):
+    table = spark.range(200).selectExpr(
+        "if(id % 2 = 0, null, double('nan')) x",
+        "array(if(id < 99, 1, null), if(id < 99, null, 1)) v",
+        "1 label",
+    )
+    assert [len(part) for part in parts_of(table)] == [160, 40, 0]
+
+
+def test_rows_without_a_key_fall_on_both_sides(spark):
+    table = spark.range(1000).selectExpr("if(id < 500, null, id) k", "id x", "id label")
+    assert (parts_of(table, key_cols="k")[1]["label"] < 500).mean() == pytest.approx(0.5, abs=0.12)
+
+
 def test_rows_with_one_key_stay_together(spark):
     table = spark.range(2000).selectExpr("id % 50 k", "id x", "id % 50 label")
     train, calibration, _ = parts_of(table, key_cols="k")

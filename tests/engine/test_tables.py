@@ -63,6 +63,8 @@ def test_values_never_seen_in_training(spark, model):
     scored = by_id(model.transform(rows).select("id", *ENDS))
     assert scored.shape == (4, 4)
     assert np.isfinite(scored).all(axis=None)
+    local = by_id(rows).astype({"city": "category"})
+    np.testing.assert_array_equal(model.predict_pandas(local)[ENDS], scored[ENDS])
 
 
 def test_column_order_case_and_integer_width_do_not_matter(spark, model):

@@ -97,6 +97,9 @@ def test_quoted_newlines_times_and_flags():
         ('x,y\n"1,234",1\n', r"input_options\.decimal", {"decimal": "."}, [1234]),
         ("x,y\na,1\nTotal,1\n", "line 3.*skip_footer", {"skip_footer": 1}, ["a"]),
         ("x,y\na,1\nTotal,1\n", "row of totals", {"skip_footer": 0}, ["a", "Total"]),
+        ("x\ty\n1.234\t1\n", r"input_options\.decimal", {"decimal": "."}, [1.234]),
+        ('x,y\n1,"a\n2,b"\n', "multiline", {"multiline": True}, [1]),
+        ("1,,,\n2,3,4,5\n", "skip_rows|header=false", {"header": False}, [1, 2]),
         ("1,2\n3,4\n", "header=false", {"header": False}, [1, 3]),
     ],
 )
@@ -117,6 +120,8 @@ def test_ambiguity_names_an_option_that_settles_it(text, message, remedy, expect
         ("a,A\n1,2\n", "2 columns named 'a'"),
         ("d,x\n2024-01-01,1\n2024-01-02,1\n2024-02-30,1\n", "line 4.*among dates"),
         ("a,b\nKöln,Zürich Málaga".encode() + b"\xe9\n", "line 2: the text is not UTF-8"),
+        ('a,b,c\n1,"Big box,3\n2,small,4\n4,"tall",6\n', "line 2: a quote joins 3 lines"),
+        (gzip.compress(b"a,b\n" * 99)[:12] + b"junk" * 9, "cannot be unpacked"),
         (b"PK\x03\x04junk", "cannot be unpacked"),
         (b"a,b\n\x00\x01,2\n1,2\n", "not a text file"),
     ],
@@ -129,6 +134,11 @@ def test_no_row_is_silently_lost(data, message):
 def test_a_model_decides_the_kind_of_its_columns():
     found = read("code,n\n12,007\n", kinds={"code": "text", "N": "number"})
     assert found == {"code": ["12"], "n": [7]}
+
+
+def test_an_unnamed_index_and_a_column_of_lists():
+    assert read(",y\na,1\nb,2\n") == {"_c0": ["a", "b"], "y": [1, 2]}
+    assert read('price,tags\n1.459,"1,2"\n')["price"] == [1.459]
 
 
 def test_other_code_pages():

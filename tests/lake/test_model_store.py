@@ -95,6 +95,9 @@ def test_other_directories_are_neither_loaded_nor_replaced(model, tmp_path):
         load(tmp_path)
     with pytest.raises(ModelError, match="holds other files"):
         model.save(tmp_path, overwrite=True)
+    (tmp_path / "model.json").write_text('{"learner": {}}')
+    with pytest.raises(ModelError, match="cqrspark did not write"):
+        model.save(tmp_path, overwrite=True)
 
 
 def test_a_save_that_fails_at_any_step_leaves_a_model(model, other, tmp_path, monkeypatch):

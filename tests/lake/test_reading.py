@@ -79,6 +79,7 @@ def test_jars_follow_the_spark_version():
     [
         ("s3a://KEY:se/cr+et@bucket/x", "s3a://***@bucket/x"),
         ("at wasbs://c@acct/x?sv=1&sig=abc failed", "at wasbs://c@acct/x?*** failed"),
+        ("ftp://bob:p@ss@host/x", "ftp://***@host/x"),
         ("abfss://box@acct.dfs/x", "abfss://box@acct.dfs/x"),
         ("hdfs://node:8020/a@b", "hdfs://node:8020/a@b"),
         ("bad key hunter22!", "bad key ***!"),

@@ -124,10 +124,38 @@ def test_output_may_not_overlap_the_input(spark, tmp_path, output):
 
 @pytest.mark.parametrize("kind", TARGETS)
 def test_a_directory_of_other_files_is_not_replaced(spark, tmp_path, kind):
-    (tmp_path / "thesis.tex").write_text("years of work")
+    (tmp_path / "_thesis.tex").write_text("years of work")
     with pytest.raises(DataError, match="Choose another output"):
         write_table(night(spark, "mon", 1), tmp_path, mode="overwrite", format=kind)
-    assert os.listdir(tmp_path) == ["thesis.tex"]
+    assert os.listdir(tmp_path) == ["_thesis.tex"]
+
+
+@lake
+@pytest.mark.parametrize(("kind", "part"), [("delta", "day=1"), ("iceberg", "data/day=1")])
+def test_a_partition_of_a_table_is_no_table(spark, tmp_path, kind, part):
+    rows = spark.range(3).withColumn("day", F.lit(1))
+    write_table(rows, tmp_path / "t", format=kind, partition_by="day")
+    with pytest.raises(DataError, match=f"lies inside the {kind} table"):
+        write_table(rows, tmp_path / "t" / part, mode="overwrite")
+
+
+def test_the_table_under_a_view_is_an_input_too(spark, tmp_path):
+    write_table(night(spark, "mon", 1), tmp_path / "t")
+    spark.read.parquet(str(tmp_path / "t")).where("id = 0").createOrReplaceTempView("some_rows")
+    source = read_table(spark, "table:some_rows")
+    with pytest.raises(DataError, match="lies inside the input"):
+        write_table(source.frame, tmp_path / "t", mode="overwrite", source=source)
+
+
+def test_types_guessed_from_a_csv_are_widened_to_the_outputs(spark, tmp_path):
+    for row in ("1.5,x", "2,"):
+        (tmp_path / "in.csv").write_text(f"price,note\n{row}\n")
+        source = read_table(spark, tmp_path / "in.csv")
+        write_table(source.frame, tmp_path / "out", mode="append", source=source)
+    assert sorted(map(tuple, read_table(spark, tmp_path / "out").frame.collect())) == [
+        (1.5, "x"),
+        (2, None),
+    ]
 
 
 def test_parquet_slices_follow_partitions(spark, tmp_path):

@@ -43,7 +43,8 @@ def test_a_table_scored_earlier_keeps_its_intervals(spark, plus_minus_90):
     rows = frame(
         spark, {"label": [1, 5], "prediction": [1, 1], "lower_90": [0, 0], "upper_90": [2, 2]}
     )
-    assert plus_minus_90.evaluate(rows).overall[0.9]["coverage"] == 0.5
+    report = plus_minus_90.evaluate(rows)
+    assert (report.overall[0.9]["coverage"], report.scored_earlier) == (0.5, True)
     with pytest.raises(DataError, match="None of the 2 rows has both"):
         plus_minus_90.evaluate(rows.withColumn("label", F.lit(None)))
 
@@ -88,7 +89,8 @@ def test_a_broken_slice_is_found_and_drift_fails_the_gate(spark, model):
 def test_page_is_self_contained_and_text_stays_text(spark, tmp_path):
     name, value = "<b>$y$", "</td><script>alert(1)</script>$\\frac{$\x01"
     rows = ladder(spark, 30).withColumnRenamed("label", name).withColumn("g", F.lit(value))
-    report = calibrated(rows, label_col=name, group_cols="g").evaluate(rows, time_col=name)
+    rows = rows.withColumn("t", F.expr("date'9999-12-31'"))
+    report = calibrated(rows, label_col=name, group_cols="g").evaluate(rows, time_col="t")
     report.save(tmp_path)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert page.index("Coverage holds") < page.index("<img")
@@ -111,6 +113,14 @@ def test_recalibration_keeps_the_learner(spark, model):
     assert (renewed.corrections["upper"] > model.corrections["upper"] + 1).all()
     later = renewed.transform(shops(spark, 3000, seed=8, shift=3))
     assert later.where("label between lower_90 and upper_90").count() == pytest.approx(2700, abs=90)
+
+
+def test_adaptation_leaves_groups_their_own_corrections(spark):
+    def rows(count):
+        return ladder(spark, count).withColumn("g", F.col("label") <= 10)
+
+    adapted = calibrated(rows(30), group_cols="g").recalibrate(rows(1000), adapt=True)
+    assert list(adapted.corrections["upper"]) == [1000, 1000, 10]
 
 
 def test_adaptation_moves_the_level_once_for_each_batch(spark, plus_minus_90, tmp_path):

@@ -100,6 +100,8 @@ def test_a_failed_gate_publishes_nothing(spark, cli, tmp_path):
             "score --model {model} --input nofs://me:hunter2@host/x --output {tmp}/o",
             "nofs://***@host",
         ),
+        ("fit --input {sales} --model {tmp}/m --report {tmp}/m/r", "lies in the model's"),
+        ("fit --set spark_conf=secret.key=hunter2", "SETTING.NAME=VALUE"),
         ("run {tmp}/none.yaml", "Cannot open"),
     ],
 )

@@ -25,7 +25,8 @@ NAMES = [name for kind in KINDS for name in kind.names()]
         ({"symmetric": "no"}, "true or false"),
         ({"bounds": (3, 1)}, "a lower and a higher limit"),
         ({"quantile_cols": ["a"]}, "lower, median, upper"),
-        ({"feature_cols": ["label"]}, "holds the label"),
+        ({"group_cols": ["LABEL"]}, "holds the label"),
+        ({"group_cols": "store", "key_cols": "store"}, "finer key"),
         ({"train_on": "workers"}, "Only learner='network'"),
         ({"learner_params": {"num_leafs": 3}}, "Did you mean 'num_leaves'"),
         ({"learner_params": {"num_leaves": 1000}}, "from 2 to 256"),
@@ -35,6 +36,11 @@ NAMES = [name for kind in KINDS for name in kind.names()]
 def test_bad_settings_are_refused_with_a_remedy(given, message):
     with pytest.raises(SettingsError, match=message):
         ConformalQuantileRegressor(**given)
+
+
+def test_null_values_stay_as_typed():
+    job = Job.load([], ["input_options.null_values=9999.00,NULL,00"], {})
+    assert job.io.input_options == {"null_values": ["9999.00", "NULL", "00"]}
 
 
 def test_settings_are_params():
