@@ -79,7 +79,7 @@ def calibrate(
             large_enough = ~np.isnan(own).all(axis=(0, 1, 2))
             corrections = np.concatenate([corrections, own[..., large_enough]], axis=-1)
             sizes = np.concatenate([sizes, own_sizes[large_enough]])
-            groups = values.filter(large_enough).to_pylist()
+            groups = values.filter(pa.array(large_enough)).to_pylist()
         if not runtime.is_cached(scores):
             part.confirm(Tally.of(part.frame))
 

@@ -112,7 +112,9 @@ def from_arrow(spark: SparkSession, table: pa.Table) -> DataFrame:
     from pyspark.sql.pandas.types import from_arrow_schema
 
     rows = zip(*(column.to_pylist() for column in table.columns), strict=True)
-    return spark.createDataFrame(list(rows), from_arrow_schema(table.schema))
+    return spark.createDataFrame(
+        list(rows), from_arrow_schema(table.schema, prefer_timestamp_ntz=True)
+    )
 
 
 @contextmanager
