@@ -47,7 +47,8 @@ def by_ranges(dimension: str, value: Column, edges: Sequence[float] | None, is_t
 
 def by_category(feature: Feature, value: Column) -> Cut:
     common = [name for name in feature.vocabulary if name is not None][:_CATEGORIES]
-    position = F.array_position(F.array(*map(F.lit, common)), value) if common else F.lit(0)
+    codes = F.create_map(*(F.lit(part) for i, name in enumerate(common) for part in (name, i + 1)))
+    position = F.coalesce(F.try_element_at(codes, value), F.lit(0)) if common else F.lit(0)
     names = ["(other)", *common, "(null)"]
     return Cut(feature.name, F.when(value.isNull(), -1).otherwise(position), names.__getitem__)
 
