@@ -171,7 +171,8 @@ def _as_text(value: Column, data_type: T.DataType) -> Column:
     if isinstance(data_type, T.TimestampType):
         return F.unix_micros(value).cast("string")
     if isinstance(data_type, T.DecimalType):
-        return F.regexp_replace(value.cast("string"), r"(\.\d*[1-9])0+$|\.0+$", "$1")
+        trimmed = F.regexp_replace(value.cast("string"), r"(\.\d*[1-9])0+$|\.0+$", "$1")
+        return F.when(value == 0, "0").otherwise(trimmed)  # Spark 3.5 writes 0E-18
     if isinstance(data_type, T.FractionalType):
         whole = F.when(F.abs(value) < 1e18, value.cast("long"))
         text = F.when(whole == value, whole.cast("string")).otherwise(value.cast("string"))

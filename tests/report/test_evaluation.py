@@ -120,7 +120,11 @@ def test_adaptation_leaves_groups_their_own_corrections(spark):
         return ladder(spark, count).withColumn("g", F.col("label") <= 10)
 
     adapted = calibrated(rows(30), group_cols="g").recalibrate(rows(1000), adapt=True)
-    assert list(adapted.corrections["upper"]) == [1000, 1000, 10]
+    assert dict(adapted.corrections[["group", "upper"]].values) == {
+        None: 1000,
+        "true": 10,
+        "false": 1000,
+    }
 
 
 def test_adaptation_moves_the_level_once_for_each_batch(spark, plus_minus_90, tmp_path):
