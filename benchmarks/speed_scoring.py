@@ -61,7 +61,7 @@ def scoring(spark: SparkSession, folder: Path, runs: int) -> Iterator[Result]:
     )
     work = _ours_and_nothing(table, model, folder)
     work.update(MAPIE=lambda: write(peer, folder), fit=lambda: estimator.fit(table))
-    seconds = medians(work, runs)
+    seconds = medians(work, runs, spark)
     yield ratio("scoring 5 million rows / empty UDF", seconds, "cqrspark", "empty UDF")
     yield ratio("MAPIE in a UDF / scoring", seconds, "MAPIE", "cqrspark")
     yield ratio("fit on 5 million rows / scoring them", seconds, "fit", "cqrspark")
@@ -74,14 +74,14 @@ def other_tables(spark: SparkSession, folder: Path, runs: int) -> Iterator[Resul
     model.save(folder / "flights model", overwrite=True)
     write_table(flights.crossJoin(spark.range(3)).drop("id"), folder / "flights", mode="overwrite")
     table = spark.read.parquet(str(folder / "flights"))
-    seconds = medians(_ours_and_nothing(table, model, folder), runs)
+    seconds = medians(_ours_and_nothing(table, model, folder), runs, spark)
     yield ratio(
         "scoring the flights three times over / empty UDF", seconds, "cqrspark", "empty UDF"
     )
 
     table = simulated_table(spark, folder, 100_000, 500)
     model = ConformalQuantileRegressor(max_train_rows=10_000).fit(table)
-    seconds = medians(_ours_and_nothing(table, model, folder), runs)
+    seconds = medians(_ours_and_nothing(table, model, folder), runs, spark)
     yield ratio(
         "scoring 100,000 rows of 500 features / empty UDF", seconds, "cqrspark", "empty UDF"
     )

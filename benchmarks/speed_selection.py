@@ -49,7 +49,7 @@ def selection(spark: SparkSession, runs: int) -> Iterator[Result]:
     medians(work, 2)  # warms up the JVM
     work["approxQuantile"] = lambda: scores.approxQuantile("score", [0.9], 1e-4)
     work["window sort"] = lambda: found.update(sorted=_window_sort(scores))
-    seconds = medians(work, runs)
+    seconds = medians(work, runs, spark)
     scores.unpersist()
     assert found["ours"] == found["sorted"]
     yield ratio("window sort / exact selection", seconds, "window sort", "selection")

@@ -3,7 +3,7 @@
 import statistics
 import time
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Result(NamedTuple):
@@ -12,10 +12,15 @@ class Result(NamedTuple):
     measured: str
 
 
-def medians(work: Mapping[str, Callable[[], object]], runs: int) -> dict[str, float]:
+def medians(
+    work: Mapping[str, Callable[[], object]], runs: int, spark: Any = None
+) -> dict[str, float]:
     seconds: dict[str, list[float]] = {name: [] for name in work}
     for _ in range(runs):
         for name, run in work.items():
+            if spark:  # so that no run pays for the garbage of the one before
+                spark._jvm.System.gc()
+                time.sleep(1)
             start = time.perf_counter()
             run()
             seconds[name].append(time.perf_counter() - start)

@@ -132,11 +132,12 @@ class _Search:
     def _narrow(self, cells: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
         value, one, two = F.col("value"), F.col("first"), F.col("second")
         tests = [value < one, value <= one, value < two, value <= two, F.lit(True)]
-        counted = (
-            self._in_range(cells, first=first, second=second)
-            .groupBy("cell")
-            .agg(*(F.sum(test.cast("long")).alias(f"n{i}") for i, test in enumerate(tests)))
-        )
+        sums = [F.sum(test.cast("long")).alias(f"n{i}") for i, test in enumerate(tests)]
+        rows = self._in_range(cells, first=first, second=second)
+        if len(cells) == 1:  # plain sums need no hash table, and take half the time
+            counted = rows.agg(F.lit(int(cells[0])).alias("cell"), *sums)
+        else:
+            counted = rows.groupBy("cell").agg(*sums)
         totals = self._collect(counted, cells, [F.col(f"n{i}") for i in range(len(tests))])
         if (totals[-1] != self.size[cells]).any():
             raise SourceChangedError

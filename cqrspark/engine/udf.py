@@ -29,21 +29,28 @@ def batch_column(
     names = list(outputs)
 
     def over_pandas(batches: Iterator[tuple[pd.Series, ...]]) -> Iterator[pd.DataFrame]:
-        value = handle.value
+        value = _start(handle)
         for batch in batches:
             columns = batch if isinstance(batch, tuple) else (batch,)
             results = function(value, [pa.Array.from_pandas(column) for column in columns])
             yield pd.DataFrame(dict(zip(names, results, strict=True)))
 
     def over_arrow(batches: Iterator[tuple[pa.Array, ...]]) -> Iterator[pa.Array]:
-        value = handle.value
+        value = _start(handle)
         for batch in batches:
             results = function(value, list(batch) if isinstance(batch, tuple) else [batch])
             fields = [pa.array(result, from_pandas=True) for result in results]
             yield pa.StructArray.from_arrays(fields, names)
 
     schema = ", ".join(f"{name} {kind}" for name, kind in outputs.items())
-    # From Spark 4.1 a batch can skip pandas, which saves about a fifth of a scoring job's time.
+    # From Spark 4.1 a batch can skip its two conversions to and from pandas.
     if hasattr(F, "arrow_udf") and runtime.version(spark) >= (4, 1):
         return F.arrow_udf(over_arrow, schema)(*inputs)  # type: ignore[call-overload]
     return F.pandas_udf(over_pandas, schema)(*inputs)  # type: ignore[call-overload]
+
+
+def _start(handle: Any) -> Any:
+    # Once glibc has seen a block this large freed, it keeps a batch's arrays for the next batch.
+    # Otherwise it returns them to the system, and every batch pays for a thousand page faults.
+    np.empty(30 * 2**20, np.uint8)
+    return handle.value

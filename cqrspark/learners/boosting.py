@@ -58,7 +58,9 @@ class BoostedQuantiles:
         standard = np.repeat(self.base[:, None], len(centre), axis=1)
         for level, anchor in zip(*np.nonzero(self.shift_weights), strict=True):
             standard[level] += self.shift_weights[level, anchor] * shifts[anchor]
-        return (centre + spread * standard).T
+        standard *= spread
+        standard += centre
+        return standard.T
 
 
 @dataclass(frozen=True)
@@ -158,8 +160,8 @@ class Boosting:
 
 
 def _with_room(features: np.ndarray) -> np.ndarray:
-    columns = np.zeros((len(features), features.shape[1] + _DERIVED), order="F")
-    columns[:, :-_DERIVED] = features
+    columns = np.empty((len(features), features.shape[1] + _DERIVED), order="F")
+    columns[:, :-_DERIVED], columns[:, -_DERIVED:] = features, 0
     return columns
 
 
