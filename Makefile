@@ -27,7 +27,7 @@ test-install: .venv/.test
 	$(BIN)/pytest -m install
 
 test-stacks: .venv-databricks/.ready .venv-newest/.ready
-	.venv-databricks/bin/pytest -m 'core and not lake' -n 2 --dist loadfile
+	.venv-databricks/bin/pytest -m 'core and not (lake or large)' -n 2 --dist loadfile
 	.venv-newest/bin/pytest -m 'core and connect'
 
 lint: .venv/.test

@@ -17,7 +17,7 @@ _FLAGS = {
     "report": ("DIR", "write report.html and report.json here"),
 }
 _COMMANDS = {
-    "fit": ("train, calibrate and save a model", "input label model where"),
+    "fit": ("train, calibrate and save a model", "input label model where report"),
     "score": ("add interval columns to a table", "model input output mode where"),
     "run": ("fit, evaluate on held-out rows, score and write", " ".join(_FLAGS)),
     "evaluate": ("measure coverage; exit with 3 if it is too low", "model input report where"),

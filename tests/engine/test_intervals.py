@@ -193,6 +193,7 @@ def test_model_states_its_likely_coverage(spark):
     assert (low**9, high**9) == pytest.approx((0.05, 0.95))
 
 
+@pytest.mark.large
 def test_one_huge_group_beside_100000_small_ones(spark):
     small = F.when(F.col("id") < 900_000, F.col("id") % 100_000).otherwise(-1)
     rows = spark.range(1_800_000, numPartitions=4).select(

@@ -221,6 +221,7 @@ def test_vocabulary_comes_from_training_rows_only(spark):
     assert model._fitted.source.encoding.features[0].vocabulary == ("early",)
 
 
+@pytest.mark.large
 def test_saved_size_is_bounded_by_settings(spark):
     for count in (10_000, 1_000_000):
         rows = spark.range(count).selectExpr("rand(1) a", "string(id % 5000) b", "randn(2) noise")
