@@ -22,7 +22,7 @@ def intervals_and_labels(sample: list[list[float]], label_col: str, level: float
         axes.scatter(order[~missed], label[~missed], s=7, color="#222222", label="label, covered")
         axes.scatter(order[missed], label[missed], 22, RED, marker="x", label="label, missed")
         axes.set(xlabel="rows, in order of prediction", ylabel=label_text(label_col), xticks=[])
-        axes.legend(loc="upper left")
+        figure.legend(loc="outside upper center", ncols=4)
         return picture(figure, "svg")
 
 
@@ -55,7 +55,8 @@ def coverage_over_time(table: pd.DataFrame, level: float) -> bytes:
         axes.plot(when, coverage, color=BLUE, marker="o", markersize=3, linewidth=1)
         axes.scatter(when[short], coverage[short], color=RED, zorder=3)
         axes.set(ylabel="coverage", xlabel="start of the period")
-        axes.tick_params("x", labelrotation=20)
+        every = len(table) // 8 + 1
+        axes.set_xticks(when[::every], list(table["slice"])[::every])
         return picture(figure, "svg")
 
 

@@ -30,13 +30,17 @@ def _date(days: float) -> str:
     return (date(1970, 1, 1) + timedelta(days=max(min(days, 2_900_000), -719_000))).isoformat()
 
 
+def _moment(seconds: float) -> str:
+    return f"{_date(seconds // _DAY)} {timedelta(seconds=seconds % _DAY)}"
+
+
 def by_ranges(dimension: str, value: Column, edges: Sequence[float] | None, is_time: bool) -> Cut:
     """Ranges between `edges`, each with its upper edge. Missing values get the code -1."""
     cuts = sorted(set(edges or ()))
     code = sum(((value > edge).cast("int") for edge in cuts), start=F.lit(0))
     shown = [_date(edge / _DAY) if is_time else f"{edge:.4g}" for edge in cuts]
-    if len(set(shown)) < len(shown) and not is_time:
-        shown = [f"{edge:.12g}" for edge in cuts]
+    if len(set(shown)) < len(shown):
+        shown = [_moment(edge) if is_time else f"{edge:.12g}" for edge in cuts]
     names = ["any value"]
     if cuts:
         names = [f"≤ {shown[0]}", *(f"> {a}, ≤ {b}" for a, b in pairwise(shown)), f"> {shown[-1]}"]

@@ -79,8 +79,8 @@ def test_install_into_a_clean_environment(clean_python, folder, route):
     run([*pip, "uninstall", "-y", "cqrspark"], folder)
     if route == "wheel":
         run([*pip, "wheel", "--no-deps", source], folder)
-        source = next(folder.glob("*.whl")).as_uri()
-    run([*pip, "install", f"cqrspark[spark] @ {source}", f"pyspark=={pyspark.__version__}"], folder)
+        source = f"{next(folder.glob('*.whl'))}[spark]"
+    run([*pip, "install", source, f"pyspark=={pyspark.__version__}", "pandas<3"], folder)
     job = "run --input in.parquet --label label --output scored --set output_format=delta"
     environment = {name: value for name, value in os.environ.items() if "SPARK" not in name}
     result = run([clean_python.with_name("cqrspark"), *job.split()], folder, env=environment)
