@@ -8,9 +8,9 @@ model: /Volumes/main/sales/models/delivery
 mode: merge                         # write the new columns back into the input
 key_cols: [order_id]                # null or duplicate keys are refused before any write
 
-# To write another table instead, one night at a time:
+# To write another table, put these lines in place of `mode: merge`, and pass the night's condition
+# to both --where and --set replace_where=
 # mode: overwrite
 # output: main.sales.order_intervals
 # partition_by: [day]
-# replace_where: "day = '2026-01-31'"
 # keys_only: true

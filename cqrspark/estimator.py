@@ -22,7 +22,7 @@ _FIELDS = fields(Settings)
 class ConformalQuantileRegressor(Estimator[ConformalQuantileModel], Stage):
     """Fits prediction intervals that cover the label at a guaranteed rate.
 
-    Every setting in docs/settings.md is a keyword argument and a `Param` of the same name:
+    Every model setting in docs/settings.md is a keyword argument and a `Param` of the same name:
 
         model = ConformalQuantileRegressor(label_col="delay", coverage=[0.8, 0.9]).fit(history)
     """

@@ -1,5 +1,5 @@
 # A Databricks bundle for the nightly job: check, recalibrate, score.
-# No workspace was available to try it in. From this directory:
+# It is untested on a workspace. From this directory:
 #   databricks bundle deploy --var table=main.sales.orders
 bundle:
   name: cqrspark-nightly
@@ -40,7 +40,7 @@ resources:
             data_security_mode: SINGLE_USER
             num_workers: 2
       tasks:
-        # Fails, and so alerts, when last night's intervals covered too little.
+        # Fails when last night's intervals covered too little. Add email_notifications to be told.
         - task_key: evaluate
           job_cluster_key: main
           libraries: &wheel [{whl: ../../dist/*.whl}]
@@ -68,7 +68,7 @@ resources:
               - --input=${var.table}
               - --where=day = date_sub('{{job.parameters.day}}', 1)
               - --adapt
-              - --set=batch_id={{job.parameters.day}}
+              - --set=batch_id=before-{{job.parameters.day}}
         - task_key: score
           depends_on: [{task_key: recalibrate}]
           job_cluster_key: main

@@ -102,7 +102,7 @@ class Columns:
         if feature.kind == "vector":
             return value.cast("array<double>")
         if kind_of(found) in _TIMES:
-            return _wall_clock(value, found, time_zone)
+            return wall_clock(value, found, time_zone)
         return value.cast("double")
 
     def time(self, name: str, time_zone: str | None = None) -> Column:
@@ -113,7 +113,7 @@ class Columns:
             return F.nanvl(value.cast("double"), F.lit(None))
         if isinstance(field.dataType, T.TimestampType) and time_zone is None:
             return F.unix_micros(value) / 1e6
-        return _wall_clock(value, field.dataType, time_zone or "UTC")
+        return wall_clock(value, field.dataType, time_zone or "UTC")
 
     def key(self, names: Sequence[str], role: str) -> Column:
         """One text for several columns, with nulls kept apart: see `fitted.group_key`."""
@@ -156,7 +156,7 @@ class Columns:
         return outputs
 
 
-def _wall_clock(value: Column, data_type: T.DataType, time_zone: str) -> Column:
+def wall_clock(value: Column, data_type: T.DataType, time_zone: str) -> Column:
     """Whole seconds since 1970 on a clock in `time_zone`, whatever the session's zone."""
     if isinstance(data_type, T.TimestampType):
         return F.unix_seconds(F.from_utc_timestamp(value, time_zone)).cast("double")

@@ -13,6 +13,7 @@ from pyspark.sql import types as T
 from cqrspark.engine import runtime
 from cqrspark.engine.columns import column
 from cqrspark.errors import DataError, SettingsError
+from cqrspark.lake.files import Files
 from cqrspark.lake.parquet_writing import file_access
 from cqrspark.lake.swap import Swap
 from cqrspark.lake.write_plan import WritePlan
@@ -31,31 +32,40 @@ def csv_bytes(rows: Iterable[Sequence[Any]]) -> bytes:
     return buffer.getvalue().encode()
 
 
-def write_csv(plan: WritePlan, frame: DataFrame) -> None:
+def check_csv(plan: WritePlan, frame: DataFrame) -> None:
     if plan.mode == "append" or plan.partition_by or plan.replace_where:
         raise SettingsError("CSV output is one whole file. For append or slices, write Parquet.")
     if plan.options or re.search(r"\.(gz|bz2|xz|zip|tsv)$", plan.target.shown, re.IGNORECASE):
         raise SettingsError(
             "CSV output is plain UTF-8 with commas. Name it .csv, and give no output_options."
         )
-    access = file_access(plan.target)
-    if access is None:
-        raise DataError(
-            "Spark Connect cannot write a single CSV file there. Write Parquet or Delta."
-        )
+    _access(plan)
     if frame.limit(MAX_ROWS + 1).count() > MAX_ROWS:
         raise DataError(f"CSV output holds at most {MAX_ROWS:,} rows. Write Parquet or Delta.")
-    files, path = access
+
+
+def write_csv(plan: WritePlan, frame: DataFrame) -> None:
+    files, path = _access(plan)
     texts = [_as_text(field).alias(f"c{i}") for i, field in enumerate(frame.schema.fields)]
     with Swap(files, path).begin() as swap:
-        if any(files.walk(path)):
-            raise DataError(f"{plan.target.shown} is a directory. Give CSV output a file's name.")
         if plan.mode == "error" and plan.target_has_data:
             raise plan.exists_error()
         table = runtime.collect_arrow(frame.select(*texts))
         rows = zip(*(values.to_pylist() for values in table.columns), strict=True)
         files.create(swap.staged, csv_bytes([frame.columns, *rows]))
         swap.commit([""] if files.exists(path) else [], [""])
+
+
+def _access(plan: WritePlan) -> tuple[Files, str]:
+    access = file_access(plan.target)
+    if access is None:
+        raise DataError(
+            "Spark Connect cannot write a single CSV file there. Write Parquet or Delta."
+        )
+    files, path = access
+    if any(files.walk(path)):
+        raise DataError(f"{plan.target.shown} is a directory. Give CSV output a file's name.")
+    return access
 
 
 def _as_text(field: T.StructField) -> Any:

@@ -25,20 +25,26 @@ def file_access(target: Location) -> tuple[Files, str] | None:
     return remote_files.shared_with_server(target.spark, target.path)
 
 
+def check_parquet(plan: WritePlan, frame: DataFrame) -> None:
+    if access := file_access(plan.target):
+        _data_files(*access, plan)
+    elif plan.target.exists:
+        raise DataError(
+            f"Spark Connect cannot rename files, so it cannot change {plan.target.shown} "
+            "safely. Write Delta or Iceberg, or Parquet to a new path."
+        )
+    if plan.replace_where:
+        _check_slice(plan.replace_where, frame, _partitions(plan, frame))
+
+
 def write_parquet(plan: WritePlan, frame: DataFrame) -> None:
-    columns = Columns(frame)
-    partitions = [columns.field(name, "partition_by").name for name in plan.partition_by]
+    partitions = _partitions(plan, frame)
 
     def write(rows: DataFrame, path: str) -> None:
         rows.write.options(**plan.options).partitionBy(*partitions).parquet(path)
 
     access = file_access(plan.target)
     if access is None:
-        if plan.target.exists:
-            raise DataError(
-                f"Spark Connect cannot rename files, so it cannot change {plan.target.shown} "
-                "safely. Write Delta or Iceberg, or Parquet to a new path."
-            )
         write(frame, plan.target.spark_path)
         return
 
@@ -48,8 +54,6 @@ def write_parquet(plan: WritePlan, frame: DataFrame) -> None:
         if plan.mode == "error" and old:
             raise plan.exists_error()
         keeps_old_rows = bool(old) and (plan.mode == "append" or bool(plan.replace_where))
-        if plan.replace_where:
-            _check_slice(plan.replace_where, frame, partitions)
         if keeps_old_rows:
             frame = _fitted_to_old_files(plan, frame, files.for_spark(path), old[0])
             removed = _files_in_slice(plan, frame, files.for_spark(path))
@@ -58,6 +62,11 @@ def write_parquet(plan: WritePlan, frame: DataFrame) -> None:
             swap.commit(removed, _data_files(files, swap.staged, plan))
         else:
             swap.commit([""] if files.exists(path) else [], [""])
+
+
+def _partitions(plan: WritePlan, frame: DataFrame) -> list[str]:
+    columns = Columns(frame)
+    return [columns.field(name, "partition_by").name for name in plan.partition_by]
 
 
 def _data_files(files: Files, path: str, plan: WritePlan) -> list[str]:

@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 from cqrspark.engine import runtime
 from cqrspark.engine.columns import Columns, column, quoted
 from cqrspark.errors import DataError, first_line
-from cqrspark.lake.parquet_writing import write_parquet
+from cqrspark.lake.parquet_writing import check_parquet, write_parquet
 from cqrspark.lake.write_plan import WritePlan
 from cqrspark.progress import log
 
@@ -22,6 +22,19 @@ _CONFLICT = re.compile(
     r"|DELTA_(PROTOCOL|METADATA)_CHANGED|CommitFailedException|Found conflicting|AlreadyExists"
     r"|ALREADY_EXISTS"
 )
+
+
+def check_table(plan: WritePlan, frame: DataFrame) -> None:
+    target = plan.target
+    if target.format in ("delta", "iceberg") or not (target.table and target.exists):
+        return
+    described = target.spark.catalog.listColumns(target.table)
+    if target.format != "parquet" or any(c.isPartition or c.isBucket for c in described):
+        raise DataError(
+            f"{target.shown} is a {target.format} table that a failed write could leave half "
+            "changed. Write to a Delta or Iceberg table, or to a Parquet path."
+        )
+    check_parquet(plan, frame)
 
 
 def write_to_table(plan: WritePlan, frame: DataFrame) -> None:
@@ -122,12 +135,6 @@ def _write_plain_table(plan: WritePlan, frame: DataFrame) -> None:
         writer = writer.partitionBy(*plan.partition_by) if plan.partition_by else writer
         writer.saveAsTable(target.table, format=target.format)
         return
-    described = target.spark.catalog.listColumns(target.table)
-    if target.format != "parquet" or any(c.isPartition or c.isBucket for c in described):
-        raise DataError(
-            f"{target.shown} is a {target.format} table that a failed write could leave half "
-            "changed. Write to a Delta or Iceberg table, or to a Parquet path."
-        )
     frame = plan.conformed(frame, target.spark.table(target.table))
     write_parquet(replace(plan, target=replace(target, table=None)), frame)
     target.spark.catalog.refreshTable(target.table)

@@ -1,7 +1,7 @@
 """Writing a table without ever harming the one that is there."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
@@ -9,12 +9,14 @@ from pyspark.sql import DataFrame, SparkSession
 from cqrspark import redaction
 from cqrspark.declared import Needs, names, one_of
 from cqrspark.errors import SettingsError
-from cqrspark.lake.csv_writing import write_csv
+from cqrspark.lake.csv_writing import check_csv, write_csv
 from cqrspark.lake.location import WRITE_FORMATS, Location
-from cqrspark.lake.parquet_writing import write_parquet
+from cqrspark.lake.parquet_writing import check_parquet, write_parquet
 from cqrspark.lake.reading import Source
-from cqrspark.lake.table_writing import merge_columns, write_to_table
+from cqrspark.lake.table_writing import check_table, merge_columns, write_to_table
 from cqrspark.lake.write_plan import MODES, WritePlan
+
+_Step = Callable[[WritePlan, DataFrame], None]
 
 
 def write_table(
@@ -71,13 +73,20 @@ def plan_write(
     return plan
 
 
-def carry_out(plan: WritePlan, frame: DataFrame) -> None:
+def check_write(plan: WritePlan, frame: DataFrame) -> None:
+    """What can be refused without the values of the new columns, and so before a fit."""
     plan.check_rows(frame)
-    if plan.mode == "merge":
-        merge_columns(plan, frame)
-    elif plan.target.table or plan.target.format in ("delta", "iceberg"):
-        write_to_table(plan, frame)
-    elif plan.target.format == "csv":
-        write_csv(plan, frame)
-    else:
-        write_parquet(plan, frame)
+    check, _ = _writer(plan)
+    check(plan, frame)
+
+
+def carry_out(plan: WritePlan, frame: DataFrame) -> None:
+    check_write(plan, frame)
+    _, write = _writer(plan)
+    write(plan, frame)
+
+
+def _writer(plan: WritePlan) -> tuple[_Step, _Step]:
+    if plan.target.table or plan.target.format in ("delta", "iceberg"):
+        return check_table, merge_columns if plan.mode == "merge" else write_to_table
+    return (check_csv, write_csv) if plan.target.format == "csv" else (check_parquet, write_parquet)

@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 
 from cqrspark.engine import model_format, runtime
 from cqrspark.engine.calibration import check_group_count
-from cqrspark.engine.columns import Columns, finite, kind_of
+from cqrspark.engine.columns import Columns, finite, kind_of, wall_clock
 from cqrspark.engine.encoding import Feature
 from cqrspark.engine.fitted import FittedModel
 from cqrspark.engine.fitting import HeldOutReader
@@ -80,8 +80,8 @@ def held_out_reader(gate: GateSettings, frame: DataFrame) -> HeldOutReader:
         found = Columns(frame).field(time_col, "time_col").dataType if time_col else None
         if found and found.typeName() == "timestamp":
             instant = F.timestamp_seconds(F.when(finite(F.col("time")), F.floor("time")))
-            local = F.from_utc_timestamp(instant, model.source.encoding.time_zone)
-            scored = scored.withColumn("time", F.unix_seconds(local).cast("double"))
+            local = wall_clock(instant, found, model.source.encoding.time_zone)
+            scored = scored.withColumn("time", local)
         with step("Evaluating the held-out rows"):
             return _evaluate(
                 scored, features, model, gate, bool(found and kind_of(found) != "number")

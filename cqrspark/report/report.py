@@ -19,7 +19,7 @@ from cqrspark.settings import GateSettings
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Report:
-    table: pd.DataFrame  # a row for each level and slice; see docs/monitoring.md
+    table: pd.DataFrame  # a row for each level and slice; see docs/nightly.md
     gate: GateSettings
     label_col: str
     model_id: str

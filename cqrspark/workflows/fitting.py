@@ -13,6 +13,7 @@ from cqrspark.engine.scoring import check_no_clash
 from cqrspark.errors import SettingsError, require
 from cqrspark.lake.model_store import ModelStore
 from cqrspark.lake.reading import Source
+from cqrspark.lake.writing import check_write
 from cqrspark.model import ConformalQuantileModel
 from cqrspark.report.evaluation import held_out_reader
 from cqrspark.report.report import Report
@@ -58,7 +59,7 @@ def run(job: Job) -> tuple[str, int]:
             replace(plan, source=source).check_target()
         rows = scoring.rows_to_score(plan, job.settings)
         check_no_clash(Columns(rows), job.settings)
-        plan.check_rows(rows.withColumns(dict.fromkeys(job.settings.output_cols, F.lit(None))))
+        check_write(plan, rows.withColumns(dict.fromkeys(job.settings.output_cols, F.lit(None))))
 
         model, report = _fit(job, source, test_fraction)
         counts = model.facts["rows"]

@@ -3,9 +3,8 @@
 from dataclasses import replace
 
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
 
-from cqrspark.engine.columns import Columns, column, finite, kind_of
+from cqrspark.engine.columns import Columns, column
 from cqrspark.engine.fitted import FittedModel
 from cqrspark.errors import SettingsError
 from cqrspark.lake.reading import Source, read_table
@@ -13,8 +12,8 @@ from cqrspark.lake.write_plan import WritePlan
 from cqrspark.lake.writing import carry_out, plan_write
 from cqrspark.model import ConformalQuantileModel
 from cqrspark.progress import step
-from cqrspark.report.description import percent
 from cqrspark.settings import Settings
+from cqrspark.workflows import score_summary
 from cqrspark.workflows.inputs import check_apart, load_model, read_input
 from cqrspark.workflows.job import Job
 from cqrspark.workflows.session import spark_for
@@ -72,32 +71,9 @@ def write_scores(job: Job, plan: WritePlan, fitted: FittedModel, with_coverage: 
     with step(f"Scoring into {plan.target.shown}"):
         carry_out(replace(plan, model_id=model.id), scored)
     if appends or plan.target.format == "csv" or frame.isEmpty():
-        # What was added cannot be told apart in the output, so it is scored once more.
-        return _summary(scored, model.settings, plan, with_coverage)
+        return score_summary.of_input(frame, model, plan.target.shown, with_coverage)
     assert plan.source
     where = plan.source.where if plan.mode == "merge" else plan.replace_where
     name = job.io.output or job.io.score_input or job.needs("input")
     written = read_table(frame.sparkSession, name, format=plan.target.format, where=where)
-    return _summary(written.frame, model.settings, plan, with_coverage)
-
-
-def _summary(rows: DataFrame, settings: Settings, plan: WritePlan, with_coverage: bool) -> str:
-    columns, label = Columns(rows), F.lit(None).cast("double")
-    if with_coverage and settings.label_col in columns:
-        field = columns.field(settings.label_col, "label_col")
-        label = column(field.name).cast("double") if kind_of(field.dataType) == "number" else label
-    ends = [column(name) for name in settings.output_cols[1:-1]]
-    figures = [
-        F.array(
-            F.avg(upper - lower),
-            F.avg(F.when(finite(label), label.between(lower, upper).cast("int"))),
-        )
-        for lower, upper in zip(ends[::2], ends[1::2], strict=True)
-    ]
-    count, *by_level = rows.agg(F.count("*"), *figures).collect()[0]
-    lines = [f"{count:,} rows written to {plan.target.shown}"]
-    for level, (width, coverage) in zip(settings.coverage, by_level, strict=True):
-        if width is not None:
-            covered = "" if coverage is None else f", coverage of the labelled rows {coverage:.4f}"
-            lines.append(f"  {percent(level)} intervals: mean width {width:.4g}{covered}")
-    return "\n".join(lines)
+    return score_summary.of_output(written.frame, model.settings, plan.target.shown, with_coverage)

@@ -8,6 +8,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileRegressor
+from cqrspark.cli import main
 from tests.servers import counted_jobs
 from tests.tables import shops
 
@@ -50,6 +51,21 @@ def test_model_runs_once_for_each_row(spark, tmp_path):
     assert learner.take_count() == 1000 + len(kept)
     model.evaluate(rows)
     assert learner.take_count() == 1000
+
+
+def test_the_summary_of_an_append_scores_only_a_sample(spark, tmp_path, capsys):
+    learner, rows = Counting(tmp_path), spark.range(250_000).selectExpr("id x", "id % 7 label")
+    ConformalQuantileRegressor(learner=learner).fit(rows.where("x < 100")).save(tmp_path / "model")
+    rows.write.parquet(str(tmp_path / "input"))
+    paths = [f"--{name}={tmp_path / name}" for name in ("model", "input", "output")]
+    learner.take_count()
+    main(["score", *paths, "--trust-code"])
+    assert learner.take_count() == 250_000
+    main(["score", *paths, "--trust-code", "--mode=append"])
+    sampled = learner.take_count() - 250_000
+    assert 99_000 < sampled < 101_000
+    said = f"250,000 rows written to {tmp_path}/output; in a sample of {sampled:,}:"
+    assert said in capsys.readouterr().out
 
 
 def test_transform_is_lazy_and_ships_the_model_once(spark, history, model):

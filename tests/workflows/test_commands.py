@@ -103,6 +103,11 @@ def test_a_failed_gate_publishes_nothing(spark, cli, tmp_path):
         ("fit --input {sales} --model {tmp}/m --report {tmp}/m/r", "lies in the model's"),
         ("fit --set spark_conf=secret.key=hunter2", "SETTING.NAME=VALUE"),
         ("run {tmp}/none.yaml", "Cannot open"),
+        ("run --input {sales} --output {tmp}/o.csv --mode append", "one whole file"),
+        (
+            "run --input {sales} --output {tmp}/o --mode overwrite --set replace_where=id>-1",
+            "only the columns in partition_by",
+        ),
     ],
 )
 def test_mistakes_exit_with_2_and_one_message(
@@ -112,6 +117,7 @@ def test_mistakes_exit_with_2_and_one_message(
     assert code == 2
     assert message in err.splitlines()[-1]
     assert "Traceback" not in err
+    assert "Training" not in err
     assert "hunter2" not in err
 
 
