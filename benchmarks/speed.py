@@ -20,12 +20,13 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, default=Path("out/speed"))
     arguments = parser.parse_args()
     folder, runs = arguments.folder.resolve(), arguments.runs
-    quiet = {"spark.log.level": "OFF"}
+    # The collection between runs would shrink the heap, and each run would pay to grow it again.
+    conf = {"spark.log.level": "OFF", "spark.driver.extraJavaOptions": "-XX:MaxHeapFreeRatio=100"}
     parts = {
         "kernels": lambda: speed_kernels.kernels(runs),
-        "selection": lambda: speed_selection.selection(get_spark(conf=quiet), runs),
-        "scoring": lambda: speed_scoring.scoring(get_spark(conf=quiet), folder, runs),
-        "tables": lambda: speed_scoring.other_tables(get_spark(conf=quiet), folder, runs),
+        "selection": lambda: speed_selection.selection(get_spark(conf=conf), runs),
+        "scoring": lambda: speed_scoring.scoring(get_spark(conf=conf), folder, runs),
+        "tables": lambda: speed_scoring.other_tables(get_spark(conf=conf), folder, runs),
         "worker": lambda: speed_scale.worker_start(folder, runs),
         "scale": lambda: speed_scale.scale(folder, arguments.scale_features, runs),
     }

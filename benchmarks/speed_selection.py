@@ -1,8 +1,12 @@
-"""Exact selection among 20 million cached scores, the counting of the rows included."""
+"""Exact selection among 20 million cached scores.
+
+Every method is given its ranks, as in a fit, where the pass that computes the scores counts them.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
+import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
@@ -18,14 +22,17 @@ def _rank(rows: np.ndarray) -> np.ndarray:
 
 
 def _select(scores: DataFrame, name: str) -> float:
-    sizes = np.array([scores.count()])
+    sizes = np.array([ROWS])
     return select_ranks(scores, [name], _rank(sizes)[None], sizes).item()
 
 
-def _select_by_group(scores: DataFrame) -> np.ndarray:
-    counted = collect_arrow(scores.groupBy("g").count())
+def _select_by_group(scores: DataFrame, counted: pa.Table) -> np.ndarray:
     sizes, groups = counted["count"].to_numpy(), ("g", counted["g"].combine_chunks())
     return select_ranks(scores, ["score"], _rank(sizes)[None], sizes, groups)
+
+
+def _count_by_group(scores: DataFrame) -> pa.Table:
+    return collect_arrow(scores.groupBy("g").count())
 
 
 def _window_sort(scores: DataFrame) -> float:
@@ -37,16 +44,17 @@ def selection(spark: SparkSession, runs: int) -> Iterator[Result]:
     scores = spark.range(ROWS, numPartitions=4).select(
         F.randn(1).alias("score"),
         F.when(F.rand(2) < 0.95, 0.0).otherwise(F.randn(3)).alias("tied"),
-        F.pmod(F.xxhash64("id"), F.lit(GROUPS)).cast("int").alias("g"),
+        F.xxhash64(F.pmod(F.xxhash64("id"), F.lit(GROUPS))).alias("g"),  # as calibration keys them
     )
     scores.cache().count()
-    found = {}
+    found, counted = {}, _count_by_group(scores)
     work = {
         "selection": lambda: found.update(ours=_select(scores, "score")),
-        "groups": lambda: _select_by_group(scores),
+        "groups": lambda: _select_by_group(scores, counted),
         "ties": lambda: _select(scores, "tied"),
+        "counting the groups": lambda: _count_by_group(scores),
     }
-    medians(work, 2)  # warms up the JVM
+    medians(work, 4)  # the JVM needs some rounds to compile Spark's planner
     work["approxQuantile"] = lambda: scores.approxQuantile("score", [0.9], 1e-4)
     work["window sort"] = lambda: found.update(sorted=_window_sort(scores))
     seconds = medians(work, runs, spark)
@@ -55,4 +63,5 @@ def selection(spark: SparkSession, runs: int) -> Iterator[Result]:
     yield ratio("window sort / exact selection", seconds, "window sort", "selection")
     yield ratio("approxQuantile at 1e-4 / exact selection", seconds, "approxQuantile", "selection")
     yield ratio("selection, 10,000 groups / one group", seconds, "groups", "selection")
+    yield ratio("counting 10,000 groups / selection", seconds, "counting the groups", "selection")
     yield ratio("selection, 95% ties / no ties", seconds, "ties", "selection")

@@ -1,6 +1,7 @@
 """Medians of alternating runs, so that a drift in the machine's speed favours nobody."""
 
 import statistics
+import sys
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -24,6 +25,8 @@ def medians(
             start = time.perf_counter()
             run()
             seconds[name].append(time.perf_counter() - start)
+    for name, times in seconds.items():
+        print(name, *(f"{each:.3g}" for each in times), file=sys.stderr)
     return {name: statistics.median(times) for name, times in seconds.items()}
 
 

@@ -51,9 +51,11 @@ def calibrate(
     outputs = {**dict.fromkeys(names, "double"), "flat": "boolean"}
     columns = [F.col(name) for name in (*inputs, "label")]
     result = batch_column(spark, _scores, handle, columns, outputs)
-    keys = ["group"] if settings.group_cols else []
+    # Joining on a number takes under half the time of joining on the group's text.
+    keys = ["group", "group_hash"] if settings.group_cols else []
+    frame = part.frame.withColumn("group_hash", F.xxhash64("group")) if keys else part.frame
     outside = ~F.col("label").between(rule.lowest, rule.highest)
-    scores = part.frame.select(*keys, "hash", outside.alias("outside"), result.alias("result"))
+    scores = frame.select(*keys, "hash", outside.alias("outside"), result.alias("result"))
 
     with runtime.cached(scores.select(*keys, "hash", "outside", "result.*")) as scores:
         flags = [F.count_if(name).alias(name) for name in ("flat", "outside")]
@@ -75,7 +77,9 @@ def calibrate(
         if keys:
             counted = counted.sort_by("group")
             own_sizes, values = counted["rows"].to_numpy(), counted["group"].combine_chunks()
-            own = select(own_sizes, ("group", values))
+            distinct_hashes = len(counted["group_hash"].unique()) == len(counted)
+            key = "group_hash" if distinct_hashes else "group"
+            own = select(own_sizes, (key, counted[key].combine_chunks()))
             large_enough = ~np.isnan(own).all(axis=(0, 1, 2))
             corrections = np.concatenate([corrections, own[..., large_enough]], axis=-1)
             sizes = np.concatenate([sizes, own_sizes[large_enough]])

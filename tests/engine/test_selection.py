@@ -64,7 +64,20 @@ def test_passes_do_not_grow_with_the_number_of_ranks(spark):
             found = select_ranks(rows, ["v"] * count, ranks, np.array([600_000]))
         np.testing.assert_array_equal(found, ranks - 1)
         jobs_taken.append(len(jobs))
-    assert jobs_taken == [6, 6]  # three passes, each a map job and a reduce job
+    assert jobs_taken == [6, 6]  # two passes and a count, each a map job and a reduce job
+
+
+def test_many_small_groups_take_two_passes(spark):
+    groups, size = 300, 400
+    rows = spark.range(groups * size, numPartitions=4).selectExpr(
+        "double(id) v", f"id % {groups} g"
+    )
+    sizes, names = np.full(groups, size), ("g", pa.array(range(groups)))
+    ranks = np.full((2, groups), [[361], [40]])
+    with counted_jobs(spark) as jobs:
+        found = select_ranks(rows, ["v", "v"], ranks, sizes, names, Effort(most_values=1000))
+    np.testing.assert_array_equal(found, (ranks - 1) * groups + np.arange(groups))
+    assert len(jobs) == 8  # as above, and a broadcast for each pass
 
 
 @pytest.mark.parametrize("effort", EFFORTS[:2])
