@@ -64,7 +64,8 @@ class Design:
             values = np.clip(features[:, column], self.low[i], self.high[i])
             values -= self.mean[i]
             np.divide(values, self.scale[i], out=next(columns), casting="same_kind")
-        design[np.isnan(design)] = 0
+        scores = design[: len(self.numbers)]
+        scores[np.isnan(scores)] = 0
         for column in self.gaps:
             next(columns)[:] = np.isnan(features[:, column])
         for column, code in zip(self.flag_column, self.flag_code, strict=True):
