@@ -16,7 +16,7 @@ from benchmarks.tables import markdown
 from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor
 from cqrspark.engine.runtime import collect_arrow
 from cqrspark.lake import get_spark, read_table
-from cqrspark.report.figures import GREY, drawing, picture
+from cqrspark.report.drawing import GREY, drawing, picture
 
 FLIGHTS = "out/flights.csv.zip"
 SETTINGS = {"label_col": "arr_delay", "exclude_cols": ["arr_time", "air_time", "date"]}

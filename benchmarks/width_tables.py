@@ -8,7 +8,7 @@ import pandas as pd
 from benchmarks.simulation import ORACLE_WIDTH
 from benchmarks.tables import markdown
 from benchmarks.width_trials import PAPER
-from cqrspark.report.figures import GREY, drawing, picture
+from cqrspark.report.drawing import GREY, drawing, picture
 
 METHODS = ["cqr", "cqr-r", "cqr-m"]
 

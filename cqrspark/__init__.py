@@ -9,6 +9,7 @@ from cqrspark.errors import (
     MissingDependencyError,
     ModelError,
     SettingsError,
+    WorkerError,
     require,
 )
 from cqrspark.version import __version__
@@ -16,16 +17,21 @@ from cqrspark.version import __version__
 if TYPE_CHECKING:
     from cqrspark.estimator import ConformalQuantileRegressor
     from cqrspark.model import ConformalQuantileModel
+    from cqrspark.report.comparison import Comparison
+    from cqrspark.report.report import Report
     from cqrspark.study import compare
 
 __all__ = [
+    "Comparison",
     "ConformalQuantileModel",
     "ConformalQuantileRegressor",
     "CqrSparkError",
     "DataError",
     "MissingDependencyError",
     "ModelError",
+    "Report",
     "SettingsError",
+    "WorkerError",
     "__version__",
     "compare",
 ]
@@ -34,6 +40,8 @@ __all__ = [
 _NEEDS_SPARK = {
     "ConformalQuantileModel": "model",
     "ConformalQuantileRegressor": "estimator",
+    "Comparison": "report.comparison",
+    "Report": "report.report",
     "compare": "study",
 }
 

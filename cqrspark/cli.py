@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from cqrspark.version import __version__
 
-# Each flag is the setting of the same name.
+# Each flag is the setting of the same name, except that label is label_col.
 _FLAGS = {
     "input": ("PATH", "a file, a directory or a catalog table"),
     "label": ("COLUMN", "the numeric column to cover"),

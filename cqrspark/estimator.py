@@ -9,7 +9,7 @@ from pyspark.ml.param import Param
 from pyspark.sql import DataFrame
 
 from cqrspark.engine.fitting import fit
-from cqrspark.errors import SettingsError
+from cqrspark.errors import ModelError, SettingsError
 from cqrspark.lake.model_store import ModelStore
 from cqrspark.lake.reading import Source, frame_and_facts
 from cqrspark.model import ConformalQuantileModel
@@ -59,12 +59,15 @@ class ConformalQuantileRegressor(Estimator[ConformalQuantileModel], Stage):
             raise SettingsError(
                 "An unfitted custom learner cannot be saved. Save the fitted model."
             )
-        store.check_target(overwrite=False)
-        if store.holds_stage() and not overwrite:
-            raise SettingsError(f"{store.shown} already exists. Pass overwrite=True to replace it.")
+        if store.check_target(overwrite):
+            raise ModelError(f"{store.shown} holds a fitted model. Save the estimator elsewhere.")
         store.write_stage({**stage, "paramMap": settings.to_plain()})
 
     @classmethod
     def _load_from(cls, store: ModelStore, trust_code: bool) -> "ConformalQuantileRegressor":
-        stage = store.read_stage()
+        if (stage := store.saved_estimator()) is None:
+            raise ModelError(
+                f"There is no saved estimator at {store.shown}. Check the path, or open a fitted "
+                "model with ConformalQuantileModel.load."
+            )
         return cls(**stage["paramMap"])._resetUid(stage["uid"])

@@ -12,7 +12,7 @@ from pyspark.sql import DataFrame, SparkSession
 from cqrspark.engine import model_format, runtime, scoring
 from cqrspark.engine.fitted import FittedModel
 from cqrspark.engine.fitting import on_steady_rows
-from cqrspark.engine.local_columns import score_pandas
+from cqrspark.engine.pandas_scoring import score_pandas
 from cqrspark.engine.recalibration import recalibrate
 from cqrspark.lake.model_store import ModelStore
 from cqrspark.lake.reading import Source, frame_and_facts
@@ -74,13 +74,16 @@ class ConformalQuantileModel(Model, Stage):
         """The columns that `transform` appends, for a pandas frame and without Spark."""
         return score_pandas(self._fitted, frame)
 
-    def evaluate(self, labelled: DataFrame, *, time_col: str | None = None, **gate: Any) -> Report:
+    def evaluate(
+        self, labelled: DataFrame | Source, *, time_col: str | None = None, **gate: Any
+    ) -> Report:
         """Measure the intervals against labels. A table that was scored earlier is not rescored.
 
         `time_col` sets the report's periods, in place of the model's own. The other keywords are
         `tolerance`, `false_alarm_rate` and `period`.
         """
-        return evaluate(labelled, self._fitted, self._handle, GateSettings.of(gate), time_col)
+        frame, _ = frame_and_facts(labelled)
+        return evaluate(frame, self._fitted, self._handle, GateSettings.of(gate), time_col)
 
     def recalibrate(
         self, recent: DataFrame | Source, **adaptation: Any

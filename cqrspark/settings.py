@@ -11,12 +11,14 @@ from cqrspark.conformal.ranks import level_name
 from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.scores import METHODS
 from cqrspark.declared import Declared, Needs, names, one_of, setting, share, whole
-from cqrspark.errors import SettingsError
+from cqrspark.errors import SettingsError, require
 from cqrspark.learners.interface import Learner
 from cqrspark.learners.training import LEARNERS, MIN_TRAINING_ROWS, make_learner
 from cqrspark.learners.tuning import OBJECTIVES
 
 MAX_LEVELS = 20
+TEST_FRACTION = 0.2  # wherever rows are held out by default
+CUSTOM = "custom"  # what a fitted model says in place of the user's own learner
 
 
 def _levels(value: Any) -> tuple[float, ...]:
@@ -28,7 +30,7 @@ def _levels(value: Any) -> tuple[float, ...]:
 
 def _learner(value: Any) -> Any:
     is_object = isinstance(value, Learner) and not isinstance(value, type)
-    return value if is_object else one_of(*LEARNERS)(value)
+    return value if is_object or value == CUSTOM else one_of(*LEARNERS)(value)
 
 
 def _quantile_cols(value: Any) -> tuple[str, ...] | None:
@@ -93,7 +95,19 @@ class Settings(Declared):
             )
         if self.learner_params and not isinstance(self.learner, str):
             raise SettingsError("learner_params is for built-in learners. Configure yours itself.")
-        self.make_learner()
+        if self.learner != CUSTOM:
+            self.make_learner()
+
+    def check_trainable(self) -> None:
+        """What a fit needs, and a fitted model with the same settings does not."""
+        if self.learner == CUSTOM:
+            raise SettingsError(
+                "learner='custom' only describes a fitted model. Pass the learner itself."
+            )
+        if self.learner == "network" or (
+            self.learner == "auto" and not self.make_learner().learners
+        ):
+            require("torch", extra="torch")
 
     def _check_columns(self) -> None:
         def lowered(setting_name: str) -> set[str]:
@@ -137,10 +151,10 @@ class Settings(Declared):
         return [self.output_prefix + name for name in ("prediction", *ends, "interval_status")]
 
     def to_plain(self) -> dict[str, Any]:
-        """As JSON values. A custom learner is left out, since only pickle could hold it."""
+        """As JSON values. A custom learner is only named, since only pickle could hold it."""
         values = {name: getattr(self, name) for name in self.names()}
         if not isinstance(self.learner, str):
-            del values["learner"]
+            values["learner"] = CUSTOM
         return json.loads(json.dumps(values, default=lambda number: number.item()))
 
 

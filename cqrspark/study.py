@@ -8,6 +8,7 @@ from pyspark.sql import DataFrame
 from cqrspark.conformal.scores import METHODS
 from cqrspark.declared import (
     Declared,
+    is_number,
     one_of,
     refuse_unknown,
     setting,
@@ -18,11 +19,12 @@ from cqrspark.declared import (
 from cqrspark.engine.fitting import on_steady_rows
 from cqrspark.engine.trial import Trial
 from cqrspark.engine.trial_tasks import run_trials
-from cqrspark.errors import SettingsError, require
+from cqrspark.errors import SettingsError
+from cqrspark.lake.reading import Source, frame_and_facts
 from cqrspark.learners.baselines import BASELINES
 from cqrspark.learners.training import LEARNERS
 from cqrspark.report.comparison import Comparison
-from cqrspark.settings import Settings
+from cqrspark.settings import CUSTOM, TEST_FRACTION, Settings
 
 _NOT_COMPARED = ("quantile_cols", "group_cols", "time_col")
 
@@ -42,7 +44,9 @@ class StudySettings(Declared):
     max_rows: int = setting(50_000, whole(20), "a larger table is sampled")
 
 
-def compare(frame: DataFrame, test_fraction: float = 0.2, **settings: Any) -> Comparison:
+def compare(
+    frame: DataFrame | Source, test_fraction: float = TEST_FRACTION, **settings: Any
+) -> Comparison:
     """Takes the estimator's settings, and methods, learners, train_fractions, splits, max_rows.
 
     `learner_params` applies to `learner`. Without `learners`, that learner is compared with the
@@ -55,21 +59,21 @@ def compare(frame: DataFrame, test_fraction: float = 0.2, **settings: Any) -> Co
         raise SettingsError(
             f"compare trains on random splits, so it takes no {name}. Leave it out."
         )
-    if not 0 < test_fraction < 1:
+    if not (is_number(test_fraction) and 0 < test_fraction < 1):
         raise SettingsError(
-            f"test_fraction needs a number between 0 and 1, and got {test_fraction}."
+            f"test_fraction needs a number between 0 and 1, and got {test_fraction!r}."
         )
-    own = base.learner if isinstance(base.learner, str) else "custom"
+    own = base.learner if isinstance(base.learner, str) else CUSTOM
     base = replace(base, train_on="driver")
     trials = {}
     for name in study.learners or dict.fromkeys([own, "forest", "linear"]):
-        if name == "network":
-            require("torch", extra="torch")
         chosen = base if name == own else replace(base, learner=name, learner_params=None)
+        chosen.check_trainable()
         for fraction in study.train_fractions:
             for split in range(study.splits):
                 varied = replace(chosen, train_fraction=fraction)
                 trials[name, fraction, split] = Trial(varied, split, study.methods, test_fraction)
+    frame, _ = frame_and_facts(frame)
     return Comparison(
         on_steady_rows(frame, lambda rows: run_trials(rows, base, trials, study.max_rows))
     )

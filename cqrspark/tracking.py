@@ -11,7 +11,7 @@ import pandas as pd
 from cqrspark.conformal.ranks import level_name
 from cqrspark.engine import model_format
 from cqrspark.engine.fitted import FittedModel
-from cqrspark.engine.local_columns import score_pandas
+from cqrspark.engine.pandas_scoring import score_pandas
 from cqrspark.errors import require
 from cqrspark.version import __version__
 

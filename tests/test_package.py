@@ -9,6 +9,7 @@ import sys
 import pytest
 
 import cqrspark
+from cqrspark import lake, learners, tracking
 from tests.servers import ROOT
 
 PACKAGE = ROOT / "cqrspark"
@@ -35,20 +36,33 @@ def test_public_names():
     assert set(cqrspark.__all__) == {
         *("ConformalQuantileModel", "ConformalQuantileRegressor", "compare", "__version__"),
         *("CqrSparkError", "DataError", "MissingDependencyError", "ModelError", "SettingsError"),
+        *("WorkerError", "Report", "Comparison"),
     }
-    # Saved pipelines hold these module names.
+    assert all(hasattr(cqrspark, name) for name in cqrspark.__all__)
+    assert set(lake.__all__) == {"Source", "get_spark", "read_table", "write_table"}
+    assert set(learners.__all__) == {"Learner", "Predictor", "ScikitLearnQuantiles"}
+    # Saved models hold these names.
+    assert callable(tracking.log_model) and callable(tracking._load_pyfunc)
+    assert list(learners.custom._PerLevel.__dataclass_fields__) == ["regressors"]
     assert cqrspark.ConformalQuantileModel.__module__ == "cqrspark.model"
     assert cqrspark.ConformalQuantileRegressor.__module__ == "cqrspark.estimator"
+
+
+def imported_names(file):
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{file} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
 
 
 def test_imports_run_one_way():
     layer = {name: depth for depth, names in enumerate(LAYERS) for name in names}
     for file in PACKAGE.rglob("*.py"):
         own = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "cqrspark":
-                for imported in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert layer[imported] <= layer[own], f"{file} imports {imported}"
+        for package, part, *_ in (f"{name}.__init__".split(".") for name in imported_names(file)):
+            assert package != "cqrspark" or layer[part] <= layer[own], f"{file} imports {part}"
 
 
 def test_only_the_runtime_module_touches_classic_spark():
@@ -66,9 +80,9 @@ import sys
 sys.modules.update(dict.fromkeys(["pyspark", "lightgbm", "sklearn", "torch", "quantile_forest"]))
 sys.path.insert(0, {archive!r})
 import pandas
-from cqrspark.engine import local_columns, model_format
+from cqrspark.engine import pandas_scoring, model_format
 model = model_format.loads(open({str(folder / "model.json")!r}, "rb").read(), "")
-scored = local_columns.score_pandas(model, pandas.read_csv({str(folder / "scored.csv")!r}))
+scored = pandas_scoring.score_pandas(model, pandas.read_csv({str(folder / "scored.csv")!r}))
 print(model_format.__file__, scored.notna().all(axis=None))
 """
     result = python(code, cwd=tmp_path)

@@ -56,3 +56,9 @@ def coverage_beta(rows: int, rank: int, symmetric: bool) -> tuple[int, int]:
 
 def kth_smallest(scores: np.ndarray, rank: int) -> float:
     return float(np.partition(scores, rank - 1)[rank - 1])
+
+
+def part_ends(rows: int, train_fraction: float, test_fraction: float) -> tuple[int, int]:
+    """How many rows train, and how many train or calibrate."""
+    kept = rows - math.floor(exact(test_fraction) * rows)
+    return math.floor(exact(train_fraction) * kept), kept

@@ -1,6 +1,6 @@
 """From a batch of input columns to the learners' matrix. Needs no Spark.
 
-Columns arrive in one of three forms, from `columns.py` or `local_columns.py`: doubles (numbers,
+Columns arrive in one of three forms, from `columns.py` or `pandas_scoring.py`: doubles (numbers,
 and times as seconds on the wall clock), text, or lists of doubles.
 """
 

@@ -93,7 +93,7 @@ class Calibration:
 @dataclass(frozen=True)
 class FittedModel:
     plain_settings: dict[str, Any]
-    facts: dict[str, Any]  # for people to read: row counts, the learner's choices, the source
+    facts: dict[str, Any]  # row counts, the learner's choices, the source
     source: BandSource
     calibration: Calibration
 

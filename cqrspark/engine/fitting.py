@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from pyspark.sql import DataFrame
 
 from cqrspark.conformal.rule import Rule
-from cqrspark.engine import driver_training, runtime, workers
+from cqrspark.engine import collecting, runtime, worker_slots, workers
 from cqrspark.engine.calibration import calibrate, check_group_count
 from cqrspark.engine.columns import Columns
 from cqrspark.engine.encoding import Encoding, Feature
@@ -17,7 +17,7 @@ from cqrspark.engine.fitted import BandSource, FittedModel
 from cqrspark.engine.rows import LabelledRows, measure_vectors
 from cqrspark.engine.split import Part, Split, split, whole
 from cqrspark.engine.training_table import learn_encoding, training_set
-from cqrspark.errors import SourceChangedError, require
+from cqrspark.errors import SourceChangedError
 from cqrspark.learners.training import check_training_rows, train
 from cqrspark.progress import log, step
 from cqrspark.settings import Settings
@@ -76,10 +76,10 @@ def _fit(
     read_held_out: HeldOutReader | None,
     facts: dict[str, Any],
 ) -> tuple[FittedModel, Any]:
-    if settings.learner == "network":
-        require("torch", extra="torch")
+    settings.check_trainable()
     rows, zone = labelled_rows(frame, settings)
-    tasks = workers.reserve(frame.sparkSession, settings) if settings.train_on == "workers" else 0
+    on_workers = settings.train_on == "workers"
+    tasks = worker_slots.reserve(frame.sparkSession, settings) if on_workers else 0
     if settings.group_cols:
         check_group_count(rows.usable)
     with ExitStack() as stack:
@@ -124,7 +124,7 @@ def _split(stack: ExitStack, rows: LabelledRows, settings: Settings, test_fracti
         return whole(rows)
     fraction, cap = 0.0 if settings.quantile_cols else settings.train_fraction, None
     if fraction and settings.train_on == "driver":
-        cap = driver_training.row_cap(rows, settings)
+        cap = collecting.row_cap(rows, settings)
     return stack.enter_context(split(rows, fraction, cap, test_fraction, settings.seed))
 
 
@@ -167,9 +167,9 @@ def _train(
         inputs = rows.inputs(encoding.features)
         learner, rule, notes = workers.train_on_workers(part, inputs, encoding, settings, tasks)
     else:
-        table = driver_training.collect(part, rows)
+        table = collecting.collect(part, rows)
         encoding, inputs = learn_encoding(table, rows.features, zone, drop_ids)
-        threads = driver_training.driver_threads()
+        threads = collecting.driver_threads()
         data = training_set(table, inputs, encoding, settings.seed, threads)
         del table
         trained = train(

@@ -18,8 +18,9 @@ def checksum(plain: Any) -> str:
 
 
 def model_id(model: FittedModel) -> str:
-    """The start of the saved file's checksum."""
-    return checksum(to_plain(model))[:12]
+    """A command may rename the label and the new columns, and still names the saved model."""
+    renamed = dict.fromkeys(("label_col", "output_prefix"))
+    return checksum({**to_plain(model), "plain_settings": {**model.plain_settings, **renamed}})[:12]
 
 
 def dumps(model: FittedModel) -> bytes:

@@ -102,8 +102,6 @@ def _null_as_nan(value: Column) -> Column:
 def measure_vectors(frame: DataFrame, features: Sequence[Feature], chosen: bool) -> list[Feature]:
     """Give each vector its length. One without a fixed length is dropped, unless `chosen`."""
     vectors = [feature for feature in features if feature.kind == "vector"]
-    if not vectors:
-        return list(features)
     columns = Columns(frame)
     sizes = [F.array_size(columns.feature(vector, "UTC")) for vector in vectors]
     found = frame.agg(*(F.array(F.min(size), F.max(size)) for size in sizes)).collect()[0]

@@ -1,7 +1,7 @@
-"""The one module that knows classic Spark from Spark Connect.
+"""What differs between classic Spark and Spark Connect.
 
-Only this module touches `sparkContext`, the JVM, broadcasts and the cache. Connect has none of
-the first three, and serverless compute refuses the cache and most settings too.
+Only this module touches `sparkContext`, broadcasts and the cache, and `lake/files.py` gets the JVM
+from it. Connect has only the cache, and serverless compute refuses that and most settings too.
 """
 
 import pickle

@@ -10,7 +10,6 @@ selection finds the cuts that give each part its size. The position is
   which number does not matter, since the copies cannot be told apart.
 """
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -19,7 +18,7 @@ import numpy as np
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from cqrspark.conformal.ranks import exact
+from cqrspark.conformal.ranks import part_ends
 from cqrspark.engine import runtime
 from cqrspark.engine.rows import LabelledRows, Tally
 from cqrspark.engine.selection import select_ranks
@@ -79,8 +78,7 @@ def split(
             light = _by_copy(_each_copy(light) if repeated else _only_copy(light), seed)
             full = _by_copy(_numbered(rows.usable, census.where(repeats), repeated), seed)
 
-        kept = usable - math.floor(exact(test_fraction) * usable)
-        training = math.floor(exact(train_fraction) * kept)
+        training, kept = part_ends(usable, train_fraction, test_fraction)
         if "time" not in extras:
             training = min(training, cap or training)
         early, before_test = _below_ranks(light, "position", [training, kept], usable)

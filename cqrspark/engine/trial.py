@@ -1,6 +1,5 @@
 """One trial of a comparison, in memory: split, train once, then calibrate and test each method."""
 
-import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 
 from cqrspark.conformal.metrics import summarize
-from cqrspark.conformal.ranks import exact
+from cqrspark.conformal.ranks import part_ends
 from cqrspark.conformal.scores import Band
 from cqrspark.engine.encoding import Feature
 from cqrspark.engine.training_table import learn_encoding, training_set
 from cqrspark.learners.baselines import BASELINES, baseline_band
 from cqrspark.learners.training import train
-from cqrspark.settings import Settings
+from cqrspark.settings import TEST_FRACTION, Settings
 
 
 @dataclass(frozen=True)
@@ -24,7 +23,7 @@ class Trial:
     settings: Settings
     split: int
     methods: Sequence[str]
-    test_fraction: float = 0.2
+    test_fraction: float = TEST_FRACTION
 
     def parts(self, table: pa.Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Training, calibration and test rows. All trials of one split share their test rows."""
@@ -33,8 +32,7 @@ class Trial:
             units = np.unique(table["key"].to_numpy(), return_inverse=True)[1]
         draws = np.random.default_rng([self.settings.seed, self.split])
         position = draws.permutation(units.max() + 1)[units]
-        kept = len(table) - math.floor(exact(self.test_fraction) * len(table))
-        training = math.floor(exact(self.settings.train_fraction) * kept)
+        training, kept = part_ends(len(table), self.settings.train_fraction, self.test_fraction)
         cuts = np.append(np.sort(position), len(table))[[training, kept]]
         part = np.searchsorted(cuts, position, side="right")
         return np.flatnonzero(part == 0), np.flatnonzero(part == 1), np.flatnonzero(part == 2)

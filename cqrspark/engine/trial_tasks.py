@@ -8,7 +8,7 @@ import pyarrow as pa
 from pyspark import TaskContext
 from pyspark.sql import DataFrame
 
-from cqrspark.engine import driver_training, runtime
+from cqrspark.engine import collecting, runtime
 from cqrspark.engine.fitting import labelled_rows
 from cqrspark.engine.split import split
 from cqrspark.engine.trial import Trial
@@ -17,6 +17,8 @@ from cqrspark.learners.training import check_training_rows
 from cqrspark.progress import log, step
 from cqrspark.settings import Settings
 
+_MIN_TEST_ROWS = 5  # one for each fifth by width
+
 
 def run_trials(
     frame: DataFrame, settings: Settings, trials: Mapping[tuple[str, float, int], Trial], cap: int
@@ -24,9 +26,9 @@ def run_trials(
     """`trials` are keyed by the learner's name, the training fraction and the split."""
     spark = frame.sparkSession
     rows, _ = labelled_rows(frame, settings)
-    cap = min(cap, driver_training.row_cap(rows, settings))
+    cap = min(cap, collecting.row_cap(rows, settings))
     with step("Sampling the rows"), split(rows, 1.0, cap, 0.0, settings.seed) as parts:
-        table = driver_training.collect(parts.train, rows)
+        table = collecting.collect(parts.train, rows)
     if left := parts.calibration.tally.rows + parts.dropped:
         log.info("Comparing on %s rows; %s are unlabelled or over the cap", len(table), left)
     if not len(table):
@@ -35,12 +37,17 @@ def run_trials(
             "raise max_rows until it holds several whole keys."
         )
     for trial in trials.values():
-        training, calibration, _ = trial.parts(table)
+        training, calibration, test = trial.parts(table)
         remedy = "Use more rows, or lower train_fractions."
         settings.rule.check_rows(
             len(calibration), settings.coverage[-1], settings.confidence, remedy
         )
         check_training_rows(len(training))
+        if len(test) < _MIN_TEST_ROWS:
+            raise DataError(
+                f"{_MIN_TEST_ROWS} test rows are needed, and there are {len(test)}. "
+                "Use more rows, or raise test_fraction."
+            )
 
     handle = runtime.shipped(spark, table, "Lower max_rows.")
     features, listed = rows.features, list(trials.items())

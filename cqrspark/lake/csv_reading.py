@@ -28,7 +28,11 @@ from cqrspark.lake.text_decoding import decode
 
 MAX_BYTES = 512 * 2**20
 _ROWS_PER_FILE = 100_000
-_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_OPENERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ": lzma.open,
+    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
+}
 
 
 def read_csv(location: Location, given: Mapping[str, Any], kinds: Mapping[str, str]) -> DataFrame:

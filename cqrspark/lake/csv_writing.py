@@ -14,7 +14,6 @@ from cqrspark.engine import runtime
 from cqrspark.engine.columns import column
 from cqrspark.errors import DataError, SettingsError
 from cqrspark.lake.files import Files
-from cqrspark.lake.parquet_writing import file_access
 from cqrspark.lake.swap import Swap
 from cqrspark.lake.write_plan import WritePlan
 
@@ -57,7 +56,7 @@ def write_csv(plan: WritePlan, frame: DataFrame) -> None:
 
 
 def _access(plan: WritePlan) -> tuple[Files, str]:
-    access = file_access(plan.target)
+    access = plan.target.file_access()
     if access is None:
         raise DataError(
             "Spark Connect cannot write a single CSV file there. Write Parquet or Delta."

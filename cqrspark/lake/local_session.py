@@ -13,8 +13,9 @@ from joblib import cpu_count
 from pyspark.sql import SparkSession
 
 from cqrspark.engine import runtime
-from cqrspark.errors import MissingDependencyError
+from cqrspark.errors import MissingDependencyError, SettingsError, suggestion
 from cqrspark.lake import jars
+from cqrspark.lake.location import READ_FORMATS
 
 # One of these is set under spark-submit, Spark Connect and Databricks.
 _CLUSTER_SIGNS = ("PYSPARK_GATEWAY_PORT", "SPARK_REMOTE", "DATABRICKS_RUNTIME_VERSION")
@@ -28,6 +29,8 @@ def has_own_spark() -> bool:
 
 def get_spark(*formats: str, conf: Mapping[str, Any] | None = None) -> SparkSession:
     """The user's own session, untouched. Without one, a local session that can read `formats`."""
+    for name in (name for name in formats if name not in READ_FORMATS):
+        raise SettingsError(f"get_spark knows no format {name!r}. {suggestion(name, READ_FORMATS)}")
     if has_own_spark():
         return runtime.active_session() or SparkSession.builder.getOrCreate()
     check_java()

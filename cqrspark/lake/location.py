@@ -104,6 +104,13 @@ class Location:
         """For Spark's file readers: a path that exists is itself, and any other is a glob."""
         return unglobbed(self.spark_path) if self.exists else self.spark_path
 
+    def file_access(self) -> tuple[Files, str] | None:
+        """Files that can be renamed, and the path among them. Connect may have none."""
+        assert self.path
+        if self.files:
+            return self.files, self.path
+        return remote_files.shared_with_server(self.spark, self.path)
+
     def sql_name(self) -> str:
         if self.table:
             return self.table

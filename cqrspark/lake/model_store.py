@@ -40,7 +40,8 @@ class ModelStore:
         """The earlier saves, oldest first, unless a save here would harm something."""
         entries = self._entries()
         saves = _saves(entries)
-        if not saves and entries - {_METADATA}:
+        # A first save that failed leaves only the metadata.
+        if not saves and entries and (entries != {_METADATA} or not self._holds_our_stage()):
             raise ModelError(
                 f"{self.shown} holds other files and no model. Save to a new or empty directory."
             )
@@ -48,9 +49,10 @@ class ModelStore:
             raise ModelError(
                 f"{self.shown} holds a {FILE_NAME} that cqrspark did not write. Save elsewhere."
             )
-        if saves and not overwrite:
+        if not overwrite and (saves or self.saved_estimator()):
             raise ModelError(
-                f"{self.shown} already holds a model. Replace it with save(path, overwrite=True)."
+                f"{self.shown} already holds {'a model' if saves else 'an estimator'}. "
+                "Replace it with save(path, overwrite=True)."
             )
         return saves
 
@@ -97,13 +99,21 @@ class ModelStore:
         else:
             remote_files.write(self.spark, f"{self.path}/{_METADATA}", data)
 
-    def read_stage(self) -> dict[str, Any]:
-        if _METADATA not in self._entries():
-            raise ModelError(f"Nothing is saved at {self.shown}. Check the path.")
-        return json.loads(self._read(_METADATA))
+    def saved_estimator(self) -> dict[str, Any] | None:
+        """The metadata, if it is an estimator's. A model's holds no settings."""
+        stage = self._stage()
+        return stage if "train_fraction" in stage.get("paramMap", ()) else None
 
-    def holds_stage(self) -> bool:
-        return _METADATA in self._entries()
+    def _holds_our_stage(self) -> bool:
+        is_ours = str(self._stage().get("class")).startswith("cqrspark.")
+        return is_ours or bool(self.saved_estimator())
+
+    def _stage(self) -> dict[str, Any]:
+        try:
+            stage = json.loads(self._read(_METADATA)) if _METADATA in self._entries() else {}
+        except ValueError:
+            return {}
+        return stage if isinstance(stage, dict) else {}
 
     def _is_ours(self, entries: set[str]) -> bool:
         marks = {_METADATA: b'"cqrspark.', FILE_NAME: b'"sha256"'}

@@ -9,24 +9,16 @@ from pyspark.sql import functions as F
 
 from cqrspark.engine.columns import Columns, column
 from cqrspark.errors import DataError, SettingsError
-from cqrspark.lake import remote_files
 from cqrspark.lake.files import Files, unglobbed
-from cqrspark.lake.location import Location, format_of_name
+from cqrspark.lake.location import format_of_name
 from cqrspark.lake.swap import Swap
 from cqrspark.lake.write_plan import WritePlan
 
 _MARKER = re.compile(r"_SUCCESS|_(committed|started)_.*|_(common_)?metadata|\..*\.crc|\.DS_Store")
 
 
-def file_access(target: Location) -> tuple[Files, str] | None:
-    assert target.path
-    if target.files:
-        return target.files, target.path
-    return remote_files.shared_with_server(target.spark, target.path)
-
-
 def check_parquet(plan: WritePlan, frame: DataFrame) -> None:
-    if access := file_access(plan.target):
+    if access := plan.target.file_access():
         _data_files(*access, plan)
     elif plan.target.exists:
         raise DataError(
@@ -43,7 +35,7 @@ def write_parquet(plan: WritePlan, frame: DataFrame) -> None:
     def write(rows: DataFrame, path: str) -> None:
         rows.write.options(**plan.options).partitionBy(*partitions).parquet(path)
 
-    access = file_access(plan.target)
+    access = plan.target.file_access()
     if access is None:
         write(frame, plan.target.spark_path)
         return

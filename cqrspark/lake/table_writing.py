@@ -17,6 +17,7 @@ from cqrspark.lake.parquet_writing import check_parquet, write_parquet
 from cqrspark.lake.write_plan import WritePlan
 from cqrspark.progress import log
 
+_PARTITION_COLUMN = re.compile(r"`((?:[^`]|``)+)`|\b(?!\d+\b)(\w+)\b(?!\()")
 _CONFLICT = re.compile(
     r"Concurrent\w*Exception|DELTA_CONCURRENT|(Protocol|Metadata)ChangedException"
     r"|DELTA_(PROTOCOL|METADATA)_CHANGED|CommitFailedException|Found conflicting|AlreadyExists"
@@ -111,7 +112,12 @@ def _write_iceberg(plan: WritePlan, frame: DataFrame, exists: bool) -> None:
     whole = plan.mode == "overwrite" and not plan.replace_where
     if not exists or (whole and (plan.partition_by or spark.table(name).dtypes != frame.dtypes)):
         # writeTo cannot quote a partition column's name.
-        partitions = ", ".join(map(quoted, plan.partition_by))
+        terms = [*map(quoted, plan.partition_by)] or (
+            _kept_partitions(name, frame) if exists else []
+        )
+        partitions = ", ".join(terms)
+        if plan.options:
+            log.warning("output_options do not apply to a write that defines an Iceberg table")
         with _view(frame) as view:
             spark.sql(
                 f"{'REPLACE' if exists else 'CREATE'} TABLE {name} USING iceberg "
@@ -124,6 +130,20 @@ def _write_iceberg(plan: WritePlan, frame: DataFrame, exists: bool) -> None:
         writer.append()
     else:
         writer.overwrite(F.expr(plan.replace_where or "true"))
+
+
+def _kept_partitions(name: str, frame: DataFrame) -> list[str]:
+    """The table's partitioning as SQL, such as days(t), without the columns that `frame` lacks."""
+    terms, columns, heading = [], Columns(frame), ""
+    for first, second, _ in frame.sparkSession.sql(f"DESCRIBE TABLE {name}").collect():
+        if first.startswith("# ") and not second:
+            heading = first
+        elif heading == "# Partitioning" and first.startswith("Part "):
+            terms.append(second)
+        elif heading == "# Partition Information" and first not in ("", "# col_name"):
+            terms.append(first)
+    found = ((term, _PARTITION_COLUMN.findall(term)[0]) for term in terms)
+    return [term for term, (odd, plain) in found if (plain or odd.replace("``", "`")) in columns]
 
 
 def _write_plain_table(plan: WritePlan, frame: DataFrame) -> None:

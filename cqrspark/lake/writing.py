@@ -7,7 +7,7 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from cqrspark import redaction
-from cqrspark.declared import Needs, names, one_of
+from cqrspark.declared import Needs, Parser, names, one_of
 from cqrspark.errors import SettingsError
 from cqrspark.lake.csv_writing import check_csv, write_csv
 from cqrspark.lake.location import WRITE_FORMATS, Location
@@ -59,18 +59,21 @@ def plan_write(
 ) -> WritePlan:
     """A plan from `write_table`'s arguments, checked as far as it can be without the rows."""
     redaction.remember(choices["options"])
-    try:
-        one_of(*MODES)(choices["mode"])
-        one_of(*WRITE_FORMATS)(format or "parquet")
-        choices.update(
-            {key: names(choices[key] or ()) or () for key in ("partition_by", "key_cols")}
-        )
-    except Needs as needs:
-        raise SettingsError(f"write_table needs {'. '.join(needs.args)}") from None
+    _parsed("mode", choices["mode"], one_of(*MODES))
+    _parsed("format", format or "parquet", one_of(*WRITE_FORMATS))
+    for name in ("partition_by", "key_cols"):
+        choices[name] = _parsed(name, choices[name] or (), names) or ()
     choices["options"] = dict(choices["options"] or {})
     plan = WritePlan(Location.of(spark, target, format), **choices)
     plan.check_target()
     return plan
+
+
+def _parsed(name: str, value: Any, parse: Parser) -> Any:
+    try:
+        return parse(value)
+    except Needs as needs:
+        raise SettingsError(f"{name} needs {needs.args[0]}, and got {value!r:.200}.") from None
 
 
 def check_write(plan: WritePlan, frame: DataFrame) -> None:

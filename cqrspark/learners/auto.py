@@ -48,6 +48,8 @@ class Auto:
                     + suggestion(name, SINGLE_LEARNERS)
                 )
         self.skipped = {name: "left out" for name, value in params.items() if value is False}
+        if len(self.skipped) == len(SINGLE_LEARNERS):
+            raise SettingsError("learner_params: auto has no learner left. Keep at least one.")
         if find_spec("torch") is None:
             self.skipped["network"] = "torch is not installed"
         self.learners = {
@@ -55,8 +57,6 @@ class Auto:
             for name, kind in SINGLE_LEARNERS.items()
             if name not in self.skipped
         }
-        if not self.learners:
-            raise SettingsError("learner_params: auto has no learner left. Keep at least one.")
 
     def train(
         self, data: TrainingSet, levels: Levels, objective: Callable[[np.ndarray], float]

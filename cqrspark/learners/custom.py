@@ -133,6 +133,8 @@ class ScikitLearnQuantiles:
 
 @dataclass(frozen=True)
 class _PerLevel:
+    """Saved models hold this class's name in their pickle, so it cannot move."""
+
     regressors: list[Any]
 
     def predict(self, features: np.ndarray) -> np.ndarray:

@@ -79,10 +79,6 @@ class Fit:
     notes: dict[str, Any] = field(default_factory=dict)
 
 
-class BuiltInLearner(Protocol):
-    def train(self, data: TrainingSet, levels: Levels) -> Fit: ...
-
-
 def fit_with_held_out(
     fit: Callable[[TrainingSet], Predictor], data: TrainingSet, levels: Levels
 ) -> Fit:

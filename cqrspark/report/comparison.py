@@ -9,7 +9,7 @@ from cqrspark.conformal.ranks import level_name
 from cqrspark.engine import runtime
 from cqrspark.lake.csv_writing import csv_bytes
 from cqrspark.lake.documents import write_documents
-from cqrspark.report.figures import GREY, drawing, picture
+from cqrspark.report.drawing import GREY, drawing, picture
 
 _MEASURES = {"width": "mean width", "interval_score": "interval score", "coverage": "coverage"}
 _KEYS = ["level", "learner", "method", "train_fraction"]

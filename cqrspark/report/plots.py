@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from cqrspark.report.description import percent
-from cqrspark.report.figures import BLUE, GREY, RED, drawing, label_text, picture
+from cqrspark.report.drawing import BLUE, GREY, RED, drawing, label_text, picture
 
 
 def slice_names(table: pd.DataFrame) -> list[str]:

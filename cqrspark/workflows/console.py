@@ -15,6 +15,7 @@ from cqrspark.progress import log
 from cqrspark.redaction import redact
 
 _CLEAR_LINE = "\r\x1b[K"
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class _Plain(logging.Handler):
@@ -73,7 +74,7 @@ def console() -> Iterator[None]:
     log.propagate = False
 
     def show(message: Any, category: Any, filename: str, *_: Any, **__: Any) -> None:
-        if f"{os.sep}cqrspark{os.sep}engine{os.sep}" in filename:
+        if filename.startswith(_PACKAGE) and category is UserWarning:
             log.warning("%s", message)
 
     try:

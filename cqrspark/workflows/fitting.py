@@ -17,14 +17,13 @@ from cqrspark.lake.writing import check_write
 from cqrspark.model import ConformalQuantileModel
 from cqrspark.report.evaluation import held_out_reader
 from cqrspark.report.report import Report
-from cqrspark.settings import GateSettings
+from cqrspark.settings import TEST_FRACTION, GateSettings
 from cqrspark.workflows import scoring
 from cqrspark.workflows.inputs import check_apart, read_input, save_model
 from cqrspark.workflows.job import Job
 from cqrspark.workflows.monitoring import GATE_FAILED, report_lines
 from cqrspark.workflows.session import spark_for
 
-_RUN_TEST_FRACTION = 0.2
 _HELD_BACK = "The gate failed, so no model or output was published."
 
 
@@ -32,7 +31,7 @@ def fit(job: Job) -> tuple[str, int]:
     job.needs("input")
     job.needs("model")
     _check_extras(job)
-    test_fraction = _test_fraction(job, _RUN_TEST_FRACTION if job.io.gate or job.io.report else 0)
+    test_fraction = _test_fraction(job, TEST_FRACTION if job.io.gate or job.io.report else 0)
     with spark_for(job) as spark:
         _check_folders(spark, job, [job.io.input])
         model, report = _fit(job, read_input(spark, job), test_fraction)
@@ -47,7 +46,7 @@ def run(job: Job) -> tuple[str, int]:
     if io.mode != "merge":
         job.needs("output")
     _check_extras(job)
-    test_fraction = _test_fraction(job, _RUN_TEST_FRACTION)
+    test_fraction = _test_fraction(job, TEST_FRACTION)
     with spark_for(job) as spark:
         _check_folders(spark, job, [io.input, io.score_input, io.output])
         source = read_input(spark, job)
@@ -92,8 +91,7 @@ def _check_folders(spark: SparkSession, job: Job, tables: list[str | None]) -> N
 
 
 def _check_extras(job: Job) -> None:
-    if job.settings.learner == "network":
-        require("torch", extra="torch")
+    job.settings.check_trainable()
     if job.io.mlflow_experiment:
         require("mlflow", extra="mlflow")
 

@@ -6,7 +6,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileRegressor
-from cqrspark.engine import driver_training, runtime
+from cqrspark.engine import collecting, runtime
 from cqrspark.engine import split as splitting
 from cqrspark.engine.fitting import labelled_rows
 from cqrspark.errors import SourceChangedError
@@ -21,7 +21,7 @@ def parts_of(table, cap=None, test_fraction=0.0, seed=0, **settings):
     with splitting.split(rows, 0.8, cap, test_fraction, seed) as parts:
         found = [parts.train, parts.calibration, parts.held_out]
         tables = [runtime.collect_arrow(part.frame) for part in found]
-    assert [driver_training.tally_of(table) for table in tables] == [part.tally for part in found]
+    assert [collecting.tally_of(table) for table in tables] == [part.tally for part in found]
     return [table.to_pandas() for table in tables]
 
 

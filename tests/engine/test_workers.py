@@ -12,7 +12,8 @@ import pytest
 from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileRegressor, SettingsError
-from cqrspark.engine import driver_training, runtime, workers
+from cqrspark.engine import collecting, runtime, workers
+from cqrspark.engine.barrier_team import device_for
 from cqrspark.engine.encoding import TextCounts
 from cqrspark.engine.fitting import labelled_rows
 from cqrspark.engine.split import whole
@@ -34,7 +35,7 @@ def fit(rows, **settings):
 def test_workers_agree_with_each_other_and_with_the_driver(spark, monkeypatch):
     rows, test = shops(spark, 20_000).drop("id"), shops(spark, 5000, seed=1)
     on_driver = by_id(fit(rows, train_on="driver").transform(test))
-    monkeypatch.delattr(driver_training, "collect")  # the one way that rows reach the driver
+    monkeypatch.delattr(collecting, "collect")  # the one way that rows reach the driver
     model = fit(rows)
     first, second = model.facts["learner"]["workers"]
     assert first["weights"] == second["weights"]
@@ -88,7 +89,7 @@ def test_dynamic_allocation_is_refused(spark):
     ],
 )
 def test_a_task_uses_the_gpu_that_spark_gave_it(gpu, visible, devices, expected):
-    assert workers.device_for(gpu, visible, devices) == expected
+    assert device_for(gpu, visible, devices) == expected
 
 
 def test_spark_counts_text_as_the_driver_does(spark):

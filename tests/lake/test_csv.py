@@ -1,3 +1,4 @@
+import bz2
 import datetime as dt
 import gzip
 
@@ -48,6 +49,7 @@ SAVED = {
         for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
     },
     "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2 -1": bz2.compress(CLEAN.encode(), 1),
     "semicolons": GERMAN,
     "sep line": "sep=;\r\n" + GERMAN,
     "tabs": GERMAN.replace(";", "\t"),

@@ -11,9 +11,15 @@ from pyspark.ml import Pipeline, PipelineModel
 from pyspark.ml.feature import VectorAssembler
 from sklearn.linear_model import QuantileRegressor
 
-from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor, ModelError
+from cqrspark import (
+    ConformalQuantileModel,
+    ConformalQuantileRegressor,
+    DataError,
+    ModelError,
+    SettingsError,
+)
 from cqrspark.engine import model_format
-from cqrspark.engine.local_columns import score_pandas
+from cqrspark.engine.pandas_scoring import score_pandas
 from cqrspark.lake.files import LocalFiles
 from cqrspark.lake.model_store import ModelStore
 from cqrspark.storable import from_plain, to_plain
@@ -100,6 +106,28 @@ def test_other_directories_are_neither_loaded_nor_replaced(model, tmp_path):
         model.save(tmp_path, overwrite=True)
 
 
+def test_another_stage_is_neither_loaded_nor_replaced(spark, model, tmp_path):
+    estimator = ConformalQuantileRegressor(coverage=0.8)
+    VectorAssembler().save(str(tmp_path / "foreign"))
+    estimator.save(tmp_path / "estimator")
+    model.save(tmp_path / "model")
+    for stage in (model, estimator):
+        with pytest.raises(ModelError, match="holds other files"):
+            stage.save(tmp_path / "foreign", overwrite=True)
+        with pytest.raises(ModelError, match="already holds an estimator"):
+            stage.save(tmp_path / "estimator")
+    with pytest.raises(ModelError, match="holds a fitted model"):
+        estimator.save(tmp_path / "model", overwrite=True)
+    for name in ("foreign", "model", "nothing"):
+        with pytest.raises(ModelError, match="no saved estimator"):
+            ConformalQuantileRegressor.load(tmp_path / name)
+    assert ConformalQuantileRegressor.load(tmp_path / "estimator").settings == estimator.settings
+
+
+def test_renaming_the_new_columns_keeps_the_id(model):
+    assert model.with_output_prefix("p_").id == model.id
+
+
 def test_a_save_that_fails_at_any_step_leaves_a_model(model, other, tmp_path, monkeypatch):
     outcomes = []
     for failing in range(20):
@@ -139,6 +167,9 @@ def test_custom_learner_needs_trust(spark, tmp_path):
             attempt()
     trusted = load(tmp_path / "model", trust_code=True)
     pd.testing.assert_frame_equal(by_id(trusted.transform(rows)), by_id(pipeline.transform(rows)))
+    assert trusted.settings.learner == "custom"
+    with pytest.raises(SettingsError, match="Pass the learner itself"):
+        ConformalQuantileRegressor(**trusted.settings.to_plain()).fit(rows)
     with ConformalQuantileModel.trusting_code():
         assert PipelineModel.load(str(tmp_path / "pipeline")).stages[0].id == trusted.id
 
@@ -147,13 +178,22 @@ FORMAT_1 = Path(__file__).with_name("format_1")
 
 
 def test_format_1_opens_and_scores_as_it_did():
-    """The file holds every built-in learner. It must never be regenerated: see docs/models.md."""
+    """The file holds every built-in learner. Never regenerate it: see docs/internals.md."""
     fitted = model_format.loads((FORMAT_1 / "model.json").read_bytes(), "format 1")
     expected = pd.read_csv(
         FORMAT_1 / "scored.csv", parse_dates=["day"], float_precision="round_trip"
     )
     found = score_pandas(fitted, expected)
     pd.testing.assert_frame_equal(found, expected[list(found)], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"day": "31/01/2026"}, "'day' was date in training"), ({"SIZE": 1}, "several columns")],
+)
+def test_pandas_scoring_names_a_faulty_column(model, change, message):
+    with pytest.raises(DataError, match=message):
+        model.predict_pandas(shops_pandas(3).assign(**change))
 
 
 def places(node, path=()):

@@ -109,6 +109,20 @@ def test_catalog_tables(spark, name, kind, found):
     assert contents(spark, name) == [("wed", 3, 4)]
 
 
+@lake
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [("`the day`, `my value`", ["the day"]), ("bucket(2, id), `my value`", ["id_bucket"])],
+)
+def test_new_columns_keep_an_iceberg_tables_partitions(spark, before, after):
+    name, rows = f"ice.db.t{next(numbers)}", night(spark, "mon", 1)
+    query = f"CREATE TABLE {name} USING iceberg PARTITIONED BY ({before}) AS SELECT * FROM {{rows}}"
+    spark.sql(query, rows=rows)
+    write_table(rows.withColumnRenamed("my value", "extra"), name, mode="overwrite")
+    files = spark.table(f"{name}.files").select("partition.*").first().asDict()
+    assert [field for field, value in files.items() if value is not None] == after
+
+
 @pytest.mark.core
 @pytest.mark.parametrize("output", ["in/data", "in", "in/data/inner", "link", "in/x/../data"])
 def test_output_may_not_overlap_the_input(spark, tmp_path, output):

@@ -103,6 +103,7 @@ def test_a_failed_gate_publishes_nothing(spark, cli, tmp_path):
         ("fit --input {sales} --model {tmp}/m --report {tmp}/m/r", "lies in the model's"),
         ("fit --set spark_conf=secret.key=hunter2", "SETTING.NAME=VALUE"),
         ("run {tmp}/none.yaml", "Cannot open"),
+        ("compare --input {sales} --output {tmp}/o --set test_fraction=0.001", "5 test rows"),
         ("run --input {sales} --output {tmp}/o.csv --mode append", "one whole file"),
         (
             "run --input {sales} --output {tmp}/o --mode overwrite --set replace_where=id>-1",

@@ -32,22 +32,30 @@ def score_pandas(model: FittedModel, frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _column(frame: pd.DataFrame, name: str) -> pd.Series:
-    by_name = {str(column).lower(): column for column in frame.columns}
-    if name.lower() not in by_name:
+    matches = [column for column in frame.columns if str(column).lower() == name.lower()]
+    if len(matches) > 1:
+        raise DataError(f"The frame has several columns {name!r}. Rename or drop one.")
+    if not matches:
         hint = suggestion(name, map(str, frame.columns))
         raise DataError(f"The frame has no column {name!r} (an input of the model). {hint}")
-    series = frame[by_name[name.lower()]]
+    series = frame[matches[0]]
     return series.astype(object) if isinstance(series.dtype, pd.CategoricalDtype) else series
 
 
 def _feature(series: pd.Series, feature: Feature, zone: Any) -> pa.Array:
     if series.isna().all():
         return pa.nulls(len(series), pa.string() if feature.kind == "text" else pa.float64())
-    if feature.kind == "vector":
-        rows = [row.toArray() if hasattr(row, "toArray") else row for row in series]
-        return pa.array(rows, pa.list_(pa.float64()), from_pandas=True)
-    if feature.kind in ("date", "timestamp") and not pd.api.types.is_numeric_dtype(series):
-        return _wall_clock(series, zone)
+    try:
+        if feature.kind == "vector":
+            rows = [row.toArray() if hasattr(row, "toArray") else row for row in series]
+            return pa.array(rows, pa.list_(pa.float64()), from_pandas=True)
+        if feature.kind in ("date", "timestamp") and not pd.api.types.is_numeric_dtype(series):
+            return _wall_clock(series, zone)
+    except (ValueError, TypeError) as error:
+        raise DataError(
+            f"Column {feature.name!r} was {feature.kind} in training, and now holds a value that "
+            f"is none ({error!s:.100}). Convert it."
+        ) from None
     found = pd.api.types.infer_dtype(series)
     if feature.kind == "text" and found == "string":
         texts = pa.array(series.astype(object), pa.string(), from_pandas=True)
