@@ -7,7 +7,8 @@ SPARK := 'pyspark>=4.1,<4.2'
 DATABRICKS_16_4 := 'pyspark==3.5.*' pandas==1.5.3 'numpy==1.26.*' 'pyarrow==15.*' 'numba==0.59.*' \
 	'scikit-learn==1.4.*' 'lightgbm==4.5.*' setuptools
 
-.PHONY: install demo test test-slow test-install test-stacks lint benchmark-setup clean
+.PHONY: install demo test test-slow test-processes test-cluster test-connect test-install test-stacks
+.PHONY: lint benchmark-setup clean
 
 install: .venv/.spark
 
@@ -18,9 +19,15 @@ demo: .venv/.spark out/flights.csv.zip
 test: .venv/.test
 	$(BIN)/pytest -n 2 --dist loadfile
 
-test-slow: .venv/.extras
+test-slow: test-processes test-cluster test-connect
+
+test-processes: .venv/.extras
 	$(BIN)/pytest -m slow
+
+test-cluster: .venv/.extras
 	$(BIN)/pytest -m cluster --cluster
+
+test-connect: .venv/.extras
 	$(BIN)/pytest -m connect --connect
 
 test-install: .venv/.test

@@ -14,7 +14,9 @@ os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 # Short runs never repay the JVM's optimizing compiler.
-os.environ["JAVA_TOOL_OPTIONS"] = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=400m"
+os.environ["JAVA_TOOL_OPTIONS"] = (
+    "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Xmn400m -XX:ReservedCodeCacheSize=400m"
+)
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 

@@ -22,6 +22,11 @@ QUICK = {
     "spark.sql.session.timeZone": "UTC",
     "spark.python.sql.dataFrameDebugging.enabled": "false",
     "spark.driver.memory": "2g",
+    # Tiny tables otherwise spend their time on clearing large pages and compiling the same code.
+    "spark.buffer.pageSize": "1m",
+    "spark.sql.codegen.aggregate.fastHashMap.capacityBit": "10",
+    "spark.sql.codegen.cache.maxEntries": "5000",
+    "spark.sql.ui.explainMode": "simple",
     "spark.executorEnv.PYTHONPATH": str(ROOT),
 }
 

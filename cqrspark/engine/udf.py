@@ -1,6 +1,8 @@
 """A function of Arrow batches as a Spark column."""
 
+import gc
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -29,16 +31,16 @@ def batch_column(
     names = list(outputs)
 
     def over_pandas(batches: Iterator[tuple[pd.Series, ...]]) -> Iterator[pd.DataFrame]:
-        value = _start(handle)
         for batch in batches:
             columns = batch if isinstance(batch, tuple) else (batch,)
-            results = function(value, [pa.Array.from_pandas(column) for column in columns])
+            results = function(handle.value, [pa.Array.from_pandas(column) for column in columns])
+            _settle_worker()
             yield pd.DataFrame(dict(zip(names, results, strict=True)))
 
     def over_arrow(batches: Iterator[tuple[pa.Array, ...]]) -> Iterator[pa.Array]:
-        value = _start(handle)
         for batch in batches:
-            results = function(value, list(batch) if isinstance(batch, tuple) else [batch])
+            results = function(handle.value, list(batch) if isinstance(batch, tuple) else [batch])
+            _settle_worker()
             fields = [pa.array(result, from_pandas=True) for result in results]
             yield pa.StructArray.from_arrays(fields, names)
 
@@ -49,8 +51,11 @@ def batch_column(
     return F.pandas_udf(over_pandas, schema)(*inputs)  # type: ignore[call-overload]
 
 
-def _start(handle: Any) -> Any:
+@cache
+def _settle_worker() -> None:
+    """Runs once in each Python worker, after the batch that compiled the kernels."""
     # Once glibc has seen a block this large freed, it keeps a batch's arrays for the next batch.
     # Otherwise it returns them to the system, and every batch pays for a thousand page faults.
     np.empty(30 * 2**20, np.uint8)
-    return handle.value
+    # Spark collects garbage after every task, and would walk all of Numba's objects each time.
+    gc.freeze()
