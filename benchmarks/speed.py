@@ -4,7 +4,10 @@ python -m benchmarks.speed
 """
 
 import argparse
+import sys
 from pathlib import Path
+
+import psutil
 
 from benchmarks import speed_kernels, speed_scale, speed_scoring, speed_selection
 from cqrspark.lake import get_spark
@@ -32,8 +35,11 @@ def main() -> None:
     }
     print("| what | figure | medians |\n| --- | --- | --- |")
     for name in arguments.only:
+        psutil.cpu_times_percent()
         for result in parts[name]():
             print(f"| {' | '.join(result)} |", flush=True)
+        stolen = psutil.cpu_times_percent().steal
+        print(f"{name}: other tenants of the host took {stolen:.0f}% of the time", file=sys.stderr)
 
 
 if __name__ == "__main__":

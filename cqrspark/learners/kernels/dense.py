@@ -38,7 +38,7 @@ class Layer:
 def _one_output(
     inputs: np.ndarray, weight: np.ndarray, bias: np.ndarray, outputs: np.ndarray
 ) -> None:
-    """The sums of `_affine`, in its order. The default model then has one kernel less to compile."""
+    """The sums of `_affine`, in its order. It spares the default model a compilation."""
     outputs[:] = bias
     for start in range(0, len(inputs), 4):
         terms = weight.T[start : start + 4] * inputs[start : start + 4]
