@@ -59,8 +59,9 @@ class ConformalQuantileRegressor(Estimator[ConformalQuantileModel], Stage):
             raise SettingsError(
                 "An unfitted custom learner cannot be saved. Save the fitted model."
             )
-        if store.check_target(overwrite):
+        if store.check_target(overwrite=True):
             raise ModelError(f"{store.shown} holds a fitted model. Save the estimator elsewhere.")
+        store.check_target(overwrite)
         store.write_stage({**stage, "paramMap": settings.to_plain()})
 
     @classmethod

@@ -56,7 +56,7 @@ def write_csv(plan: WritePlan, frame: DataFrame) -> None:
 
 
 def _access(plan: WritePlan) -> tuple[Files, str]:
-    access = plan.target.file_access()
+    access = plan.target.file_access
     if access is None:
         raise DataError(
             "Spark Connect cannot write a single CSV file there. Write Parquet or Delta."

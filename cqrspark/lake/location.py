@@ -4,6 +4,7 @@ import hashlib
 import os
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 
 from pyspark.errors import AnalysisException
@@ -104,6 +105,7 @@ class Location:
         """For Spark's file readers: a path that exists is itself, and any other is a glob."""
         return unglobbed(self.spark_path) if self.exists else self.spark_path
 
+    @cached_property
     def file_access(self) -> tuple[Files, str] | None:
         """Files that can be renamed, and the path among them. Connect may have none."""
         assert self.path

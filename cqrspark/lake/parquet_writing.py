@@ -18,8 +18,9 @@ _MARKER = re.compile(r"_SUCCESS|_(committed|started)_.*|_(common_)?metadata|\..*
 
 
 def check_parquet(plan: WritePlan, frame: DataFrame) -> None:
-    if access := plan.target.file_access():
-        _data_files(*access, plan)
+    old = []
+    if access := plan.target.file_access:
+        old = _data_files(*access, plan)
     elif plan.target.exists:
         raise DataError(
             f"Spark Connect cannot rename files, so it cannot change {plan.target.shown} "
@@ -27,6 +28,8 @@ def check_parquet(plan: WritePlan, frame: DataFrame) -> None:
         )
     if plan.replace_where:
         _check_slice(plan.replace_where, frame, _partitions(plan, frame))
+    if old and (plan.mode == "append" or plan.replace_where):
+        _check_layout(plan, old[0])
 
 
 def write_parquet(plan: WritePlan, frame: DataFrame) -> None:
@@ -35,7 +38,7 @@ def write_parquet(plan: WritePlan, frame: DataFrame) -> None:
     def write(rows: DataFrame, path: str) -> None:
         rows.write.options(**plan.options).partitionBy(*partitions).parquet(path)
 
-    access = plan.target.file_access()
+    access = plan.target.file_access
     if access is None:
         write(frame, plan.target.spark_path)
         return
@@ -91,7 +94,7 @@ def _check_slice(condition: str, frame: DataFrame, partitions: list[str]) -> Non
         ) from None
 
 
-def _fitted_to_old_files(plan: WritePlan, frame: DataFrame, path: str, example: str) -> DataFrame:
+def _check_layout(plan: WritePlan, example: str) -> None:
     layout = [unquote(folder.partition("=")[0]) for folder in example.split("/")[:-1]]
     if not example or [n.lower() for n in layout] != [n.lower() for n in plan.partition_by]:
         found = f"partitioned by {layout}" if example else "a single file"
@@ -99,6 +102,10 @@ def _fitted_to_old_files(plan: WritePlan, frame: DataFrame, path: str, example: 
             f"{plan.target.shown} is {found}, and partition_by is {list(plan.partition_by)}. "
             "Make them agree, or overwrite the whole output."
         )
+
+
+def _fitted_to_old_files(plan: WritePlan, frame: DataFrame, path: str, example: str) -> DataFrame:
+    _check_layout(plan, example)  # again, now that the lock is held
     return plan.conformed(frame, frame.sparkSession.read.parquet(unglobbed(f"{path}/{example}")))
 
 

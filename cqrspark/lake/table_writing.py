@@ -133,17 +133,25 @@ def _write_iceberg(plan: WritePlan, frame: DataFrame, exists: bool) -> None:
 
 
 def _kept_partitions(name: str, frame: DataFrame) -> list[str]:
-    """The table's partitioning as SQL, such as days(t), without the columns that `frame` lacks."""
-    terms, columns, heading = [], Columns(frame), ""
-    for first, second, _ in frame.sparkSession.sql(f"DESCRIBE TABLE {name}").collect():
+    """The table's partitioning as SQL, such as days(t), as far as `frame` still allows it."""
+    spark, terms, heading = frame.sparkSession, [], ""
+    for first, second, _ in spark.sql(f"DESCRIBE TABLE {name}").collect():
         if first.startswith("# ") and not second:
             heading = first
         elif heading == "# Partitioning" and first.startswith("Part "):
             terms.append(second)
         elif heading == "# Partition Information" and first not in ("", "# col_name"):
             terms.append(first)
-    found = ((term, _PARTITION_COLUMN.findall(term)[0]) for term in terms)
-    return [term for term, (odd, plain) in found if (plain or odd.replace("``", "`")) in columns]
+    old, new = ({n.lower(): kind for n, kind in f.dtypes} for f in (spark.table(name), frame))
+    kept = []
+    for term in terms:
+        odd, plain = _PARTITION_COLUMN.findall(term)[0]
+        source = (plain or odd.replace("``", "`")).lower()
+        if source in new and (not term.endswith(")") or new[source] == old[source]):
+            kept.append(term)
+        else:
+            log.warning("%s is no longer partitioned by %s: its column has changed", name, term)
+    return kept
 
 
 def _write_plain_table(plan: WritePlan, frame: DataFrame) -> None:

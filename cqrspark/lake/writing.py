@@ -73,7 +73,9 @@ def _parsed(name: str, value: Any, parse: Parser) -> Any:
     try:
         return parse(value)
     except Needs as needs:
-        raise SettingsError(f"{name} needs {needs.args[0]}, and got {value!r:.200}.") from None
+        what, *hint = needs.args
+        message = " ".join([f"{name} needs {what}, and got {value!r:.200}.", *hint])
+        raise SettingsError(message) from None
 
 
 def check_write(plan: WritePlan, frame: DataFrame) -> None:

@@ -117,7 +117,7 @@ def test_another_stage_is_neither_loaded_nor_replaced(spark, model, tmp_path):
         with pytest.raises(ModelError, match="already holds an estimator"):
             stage.save(tmp_path / "estimator")
     with pytest.raises(ModelError, match="holds a fitted model"):
-        estimator.save(tmp_path / "model", overwrite=True)
+        estimator.save(tmp_path / "model")
     for name in ("foreign", "model", "nothing"):
         with pytest.raises(ModelError, match="no saved estimator"):
             ConformalQuantileRegressor.load(tmp_path / name)
