@@ -22,7 +22,7 @@ test: .venv/.test
 test-slow: test-processes test-cluster test-connect
 
 test-processes: .venv/.extras
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -m '(slow or large) and not connect'
 
 test-cluster: .venv/.extras
 	$(BIN)/pytest -m cluster --cluster

@@ -10,6 +10,7 @@ from tests.tables import by_id, shops
 pytestmark = pytest.mark.connect
 
 
+@pytest.mark.slow
 def test_refused_cache_and_settings_change_no_answer(spark, monkeypatch):
     def refuse(*_, **__):
         raise RuntimeError("NOT_SUPPORTED_WITH_SERVERLESS")
