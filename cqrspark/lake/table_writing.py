@@ -147,10 +147,15 @@ def _kept_partitions(name: str, frame: DataFrame) -> list[str]:
     for term in terms:
         odd, plain = _PARTITION_COLUMN.findall(term)[0]
         source = (plain or odd.replace("``", "`")).lower()
-        if source in new and (not term.endswith(")") or new[source] == old[source]):
-            kept.append(term)
+        if source not in new:
+            log.warning("%s is no longer partitioned by %s: its column is gone", name, term)
+        elif term.endswith(")") and new[source] != old[source]:
+            raise DataError(
+                f"{name} is partitioned by {term}, so that column has to stay {old[source]}, and "
+                f"it is {new[source]} in the new rows. Cast it, or write another table."
+            )
         else:
-            log.warning("%s is no longer partitioned by %s: its column has changed", name, term)
+            kept.append(term)
     return kept
 
 

@@ -114,15 +114,17 @@ def test_catalog_tables(spark, name, kind, found):
     ("before", "after"),
     [
         ("`the day`, `my value`", ["the day"]),
-        ("bucket(2, id), truncate(2, `the day`)", ["id_bucket"]),
+        ("bucket(2, id), `my value`", ["id_bucket"]),
     ],
 )
 def test_new_columns_keep_an_iceberg_tables_partitions(spark, before, after):
     name, rows = f"ice.db.t{next(numbers)}", night(spark, "mon", 1)
     query = f"CREATE TABLE {name} USING iceberg PARTITIONED BY ({before}) AS SELECT * FROM {{rows}}"
     spark.sql(query, rows=rows)
-    changed = rows.withColumnRenamed("my value", "extra").withColumn("the day", F.lit(1.5))
-    write_table(changed, name, mode="overwrite")
+    if "bucket" in before:
+        with pytest.raises(DataError, match="has to stay bigint"):
+            write_table(rows.withColumn("id", F.lit(1.5)), name, mode="overwrite")
+    write_table(rows.withColumnRenamed("my value", "extra"), name, mode="overwrite")
     files = spark.table(f"{name}.files").select("partition.*").first().asDict()
     assert [field for field, value in files.items() if value is not None] == after
 
