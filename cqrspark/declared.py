@@ -29,15 +29,7 @@ class Declared:
             value = getattr(self, field.name)
             if value is None and field.default is None:
                 continue
-            try:
-                object.__setattr__(self, field.name, field.metadata["parse"](value))
-            except Needs as needs:
-                what, *hint = needs.args
-                # Options may hold credentials.
-                secret = isinstance(value, Mapping) or field.name.endswith(("_options", "_conf"))
-                got = "another kind of value" if secret else f"{value!r:.200}"
-                message = " ".join([f"{field.name} needs {what}, and got {got}.", *hint])
-                raise SettingsError(message) from None
+            object.__setattr__(self, field.name, parsed(field.name, value, field.metadata["parse"]))
 
     @classmethod
     def names(cls) -> list[str]:
@@ -47,6 +39,17 @@ class Declared:
     def of(cls: type[D], values: Mapping[str, Any]) -> D:
         refuse_unknown(values, cls.names())
         return cls(**values)
+
+
+def parsed(name: str, value: Any, parse: Parser) -> Any:
+    try:
+        return parse(value)
+    except Needs as needs:
+        what, *hint = needs.args
+        # Options may hold credentials.
+        secret = isinstance(value, Mapping) or name.endswith(("_options", "_conf"))
+        got = "another kind of value" if secret else f"{value!r:.200}"
+        raise SettingsError(" ".join([f"{name} needs {what}, and got {got}.", *hint])) from None
 
 
 def refuse_unknown(values: Mapping[str, Any], valid: list[str]) -> None:

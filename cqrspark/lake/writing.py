@@ -7,8 +7,7 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from cqrspark import redaction
-from cqrspark.declared import Needs, Parser, names, one_of
-from cqrspark.errors import SettingsError
+from cqrspark.declared import names, one_of, parsed
 from cqrspark.lake.csv_writing import check_csv, write_csv
 from cqrspark.lake.location import WRITE_FORMATS, Location
 from cqrspark.lake.parquet_writing import check_parquet, write_parquet
@@ -59,23 +58,14 @@ def plan_write(
 ) -> WritePlan:
     """A plan from `write_table`'s arguments, checked as far as it can be without the rows."""
     redaction.remember(choices["options"])
-    _parsed("mode", choices["mode"], one_of(*MODES))
-    _parsed("format", format or "parquet", one_of(*WRITE_FORMATS))
+    parsed("mode", choices["mode"], one_of(*MODES))
+    parsed("format", format or "parquet", one_of(*WRITE_FORMATS))
     for name in ("partition_by", "key_cols"):
-        choices[name] = _parsed(name, choices[name] or (), names) or ()
+        choices[name] = parsed(name, choices[name] or (), names) or ()
     choices["options"] = dict(choices["options"] or {})
     plan = WritePlan(Location.of(spark, target, format), **choices)
     plan.check_target()
     return plan
-
-
-def _parsed(name: str, value: Any, parse: Parser) -> Any:
-    try:
-        return parse(value)
-    except Needs as needs:
-        what, *hint = needs.args
-        message = " ".join([f"{name} needs {what}, and got {value!r:.200}.", *hint])
-        raise SettingsError(message) from None
 
 
 def check_write(plan: WritePlan, frame: DataFrame) -> None:
