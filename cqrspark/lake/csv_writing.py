@@ -38,7 +38,7 @@ def check_csv(plan: WritePlan, frame: DataFrame) -> None:
         raise SettingsError(
             "CSV output is plain UTF-8 with commas. Name it .csv, and give no output_options."
         )
-    _access(plan)
+    _check_not_directory(plan, *_access(plan))
     if frame.limit(MAX_ROWS + 1).count() > MAX_ROWS:
         raise DataError(f"CSV output holds at most {MAX_ROWS:,} rows. Write Parquet or Delta.")
 
@@ -47,6 +47,7 @@ def write_csv(plan: WritePlan, frame: DataFrame) -> None:
     files, path = _access(plan)
     texts = [_as_text(field).alias(f"c{i}") for i, field in enumerate(frame.schema.fields)]
     with Swap(files, path).begin() as swap:
+        _check_not_directory(plan, files, path)  # again, now that the lock is held
         if plan.mode == "error" and plan.target_has_data:
             raise plan.exists_error()
         table = runtime.collect_arrow(frame.select(*texts))
@@ -61,10 +62,12 @@ def _access(plan: WritePlan) -> tuple[Files, str]:
         raise DataError(
             "Spark Connect cannot write a single CSV file there. Write Parquet or Delta."
         )
-    files, path = access
+    return access
+
+
+def _check_not_directory(plan: WritePlan, files: Files, path: str) -> None:
     if any(files.walk(path)):
         raise DataError(f"{plan.target.shown} is a directory. Give CSV output a file's name.")
-    return access
 
 
 def _as_text(field: T.StructField) -> Any:
