@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from cqrspark.learners import forest, lightgbm_export
 from cqrspark.learners.kernels.dense import Layer
+from cqrspark.learners.kernels.slots import NumberSlots
 
 pytestmark = pytest.mark.core
 
@@ -45,6 +46,27 @@ def test_boosted_trees_decide_as_lightgbm_does(seed, leaves, missing, bins):
         chosen = rng.random(len(probes)) < 0.6
         probes[chosen, column] = rng.choice(values, chosen.sum())
     np.testing.assert_allclose(trees.predict(probes)[0], booster.predict(probes), atol=1e-12)
+
+
+@settings(max_examples=150)
+@given(
+    odd=st.lists(st.floats(allow_nan=False), min_size=1, max_size=6),
+    count=st.sampled_from([0, 3, 254, 600]),
+    skew=st.sampled_from([0.1, 3, 100]),
+    missing_right=st.booleans(),
+)
+def test_slots_settle_splits_however_the_thresholds_crowd(odd, count, skew, missing_right):
+    thresholds = np.concatenate([odd, np.random.default_rng(0).lognormal(0, skew, count)])
+    with np.errstate(over="ignore"):
+        beside = [np.nextafter(thresholds, toward) for toward in (-np.inf, np.inf)]
+    values = np.concatenate([thresholds, *beside, -thresholds, [np.nan, np.inf, -np.inf, 0]])
+    same = np.zeros(len(thresholds), np.int32)
+    slots, tests = NumberSlots.of(same, thresholds, same + missing_right)
+    filled = np.zeros((len(slots.search), len(values)), np.uint8)
+    slots.fill(values[None], 0, filled)
+    slot, mask, cut = tests.T
+    expected = np.where(np.isnan(values), missing_right, values > thresholds[:, None])
+    np.testing.assert_array_equal(filled[slot] & mask[:, None] > cut[:, None], expected)
 
 
 def test_boosters_are_cut_and_averaged():

@@ -1,9 +1,9 @@
 """Sums of boosted trees, a block of rows at a time.
 
-Features are first reduced to bytes, their position among the trees' thresholds. A tree is then
-replayed in the order in which it was grown: split i moves the rows of one leaf that go right to
-the new leaf i + 1. That is a compare and a select on bytes, so one vector instruction serves 32 or
-64 rows, and nothing branches on the data.
+Features are first reduced to bytes (see `slots.py`). A tree is then replayed in the order in which
+it was grown: split i moves the rows of one leaf that go right to the new leaf i + 1. That is a
+compare and a select on bytes, so one vector instruction serves 32 or 64 rows, and nothing branches
+on the data.
 """
 
 from dataclasses import dataclass
@@ -13,25 +13,20 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from cqrspark.learners.kernels.slots import CategorySlots, NumberSlots
 from cqrspark.storable import check, check_array, storable, within
 
 MAX_LEAVES = 256
 _BLOCK = 1024
-_THRESHOLDS_PER_SLOT = 255
+_TREES_PER_SUM = 8
+_CACHE_LINE = 64
 
 
-class _Plan(NamedTuple):
-    """The trees in terms of *slots*: byte columns that are computed once for each block."""
-
-    slot_feature: np.ndarray
-    slot_missing: np.ndarray  # the byte that NaN gets
-    slot_step: np.ndarray  # the first step of the search among a numeric slot's thresholds
-    thresholds: np.ndarray  # (numeric slots, 256), padded with infinity
-    category_bytes: np.ndarray  # (category slots, codes + 1): eight splits' decisions in a byte
+class _Replay(NamedTuple):
     tested: np.ndarray  # the slots of four splits a row
-    tests: np.ndarray  # each one's mask, cut, leaf and new leaf. Right is slot & mask > cut.
-    tree_start: np.ndarray
-    leaf_start: np.ndarray
+    tests: np.ndarray  # each one's mask, cut, leaf and new leaf
+    trees: np.ndarray  # (trees + 1, 3): where the tests and the leaves start, and the output
+    leaf_value: np.ndarray
 
 
 @storable("boosted_trees")
@@ -66,43 +61,37 @@ class BoostedTrees:
 
     def predict(self, features: np.ndarray) -> np.ndarray:
         """The sums, (outputs, rows). Column-major features are read without a copy."""
-        check(within(self._plan.slot_feature, features.shape[1]), "feature count")
-        sums = np.zeros((self.outputs, len(features)))
-        if len(self.tree_splits) and len(features):
+        check(self._feature_count <= features.shape[1], "feature count")
+        # The kernel sums four rows at a time.
+        sums = np.zeros((self.outputs, (len(features) + 3) // 4 * 4))
+        if len(self.tree_splits):
+            numbers, categories, replay = self._plan
             columns = np.require(features.T, np.float64, ["C", "W"])
-            slots = np.zeros((len(self._plan.slot_feature), _BLOCK), np.uint8)
-            scratch = slots, np.zeros(_BLOCK, np.uint64), np.zeros(_BLOCK, np.uint8)
-            _add_trees(columns, *self._plan, self.tree_output, self.leaf_value, *scratch, sums)
-        return sums
+            slots = _aligned_blocks(len(numbers.search) + len(categories.feature))
+            number_slots, category_slots = np.split(slots, [len(numbers.search)])
+            leaves = _aligned_blocks(_TREES_PER_SUM)
+            for start in range(0, len(features), _BLOCK):
+                numbers.fill(columns, start, number_slots)
+                categories.fill(columns, start, category_slots)
+                _add_trees(slots, *replay, leaves, start, sums)
+        return sums[:, : len(features)]
 
     @cached_property
-    def _plan(self) -> _Plan:
+    def _feature_count(self) -> int:
+        return int(self.feature.max(initial=-1)) + 1
+
+    @cached_property
+    def _plan(self) -> tuple[NumberSlots, CategorySlots, _Replay]:
         splits = np.zeros((len(self.feature), 4), np.int64)  # slot, mask, cut, leaf
-        splits[:, 1], splits[:, 3] = 255, self.split_leaf
-        slots: list[tuple[int, int, int]] = []
-        thresholds: list[np.ndarray] = []
-        category_bytes: list[np.ndarray] = []
-
         numeric = self.category_set < 0
-        kinds = np.where(numeric, self.feature * 2 + self.missing_right, -1)
-        for kind in np.unique(kinds[numeric]):
-            members = kinds == kind
-            values, position = np.unique(self.threshold[members], return_inverse=True)
-            splits[members, 0] = len(slots) + position // _THRESHOLDS_PER_SLOT
-            splits[members, 2] = position % _THRESHOLDS_PER_SLOT
-            for start in range(0, len(values), _THRESHOLDS_PER_SLOT):
-                part = values[start : start + _THRESHOLDS_PER_SLOT]
-                thresholds.append(np.pad(part, (0, 256 - len(part)), constant_values=np.inf))
-                slots.append((kind // 2, 255 * (kind % 2), 1 << (len(part).bit_length() - 1)))
-
-        goes_right = np.pad(~self.left_categories, ((0, 0), (0, 1)), constant_values=True)
-        for feature in np.unique(self.feature[~numeric]):
-            members = ~numeric & (self.feature == feature)
-            splits[members, 0] = len(slots) + np.arange(members.sum()) // 8
-            splits[members, 1] = 1 << (np.arange(members.sum()) % 8)
-            packed = np.packbits(goes_right[self.category_set[members]], axis=0, bitorder="little")
-            category_bytes.extend(packed)
-            slots.extend([(feature, 0, 0)] * len(packed))
+        numbers, splits[numeric, :3] = NumberSlots.of(
+            self.feature[numeric], self.threshold[numeric], self.missing_right[numeric]
+        )
+        categories, splits[~numeric, :3] = CategorySlots.of(
+            self.feature[~numeric], self.left_categories[self.category_set[~numeric]]
+        )
+        splits[~numeric, 0] += len(numbers.search)
+        splits[:, 3] = self.split_leaf
 
         # The kernel takes splits four at a time; a padding split has mask 0 and moves no row.
         tree_start = np.cumsum([0, *((self.tree_splits + 3) // 4 * 4)])
@@ -111,102 +100,70 @@ class BoostedTrees:
         padded = np.zeros((tree_start[-1], 4), np.int64)
         padded[np.arange(len(splits)) + shift] = splits
         new_leaf = 1 + np.arange(len(padded)) - np.repeat(tree_start[:-1], np.diff(tree_start))
-        slot_feature, slot_missing, slot_step = np.array(slots, np.uint64).reshape(-1, 3).T.copy()
-        return _Plan(
-            slot_feature,
-            slot_missing,
-            slot_step,
-            np.array(thresholds, np.float64).reshape(-1, 256),
-            np.array(category_bytes, np.uint8).reshape(-1, goes_right.shape[1]),
+        leaf_start = split_start + np.arange(len(split_start))
+        trees = np.column_stack([tree_start // 4, leaf_start, [*self.tree_output, self.outputs]])
+        replay = _Replay(
             padded[:, 0].astype(np.uint64).reshape(-1, 4),
             np.column_stack([padded[:, 1:], new_leaf]).astype(np.uint8).reshape(-1, 16),
-            (tree_start // 4).astype(np.uint64),
-            (split_start + np.arange(len(split_start))).astype(np.uint64),
+            trees.astype(np.uint64),
+            self.leaf_value,
         )
+        return numbers, categories, replay
 
 
-# The kernel allocates nothing and takes no views, which halves its time to compile. Its indices
-# are unsigned, which spares Numba's test for negative ones.
+def _aligned_blocks(count: int) -> np.ndarray:
+    """Rows of bytes on which no vector load straddles two cache lines."""
+    memory = np.zeros(count * _BLOCK + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + count * _BLOCK].reshape(count, _BLOCK)
+
+
 @njit(nogil=True)
 def _add_trees(
-    columns: np.ndarray,
-    slot_feature: np.ndarray,
-    slot_missing: np.ndarray,
-    slot_step: np.ndarray,
-    thresholds: np.ndarray,
-    category_bytes: np.ndarray,
+    slots: np.ndarray,
     tested: np.ndarray,
     tests: np.ndarray,
-    tree_start: np.ndarray,
-    leaf_start: np.ndarray,
-    tree_output: np.ndarray,
+    trees: np.ndarray,
     leaf_value: np.ndarray,
-    slots: np.ndarray,
-    position: np.ndarray,
     leaves: np.ndarray,
+    start: int,
     sums: np.ndarray,
 ) -> None:
     byte, index = np.uint8, np.uint64
-    other_code = category_bytes.shape[1] - 1
-    for block in range(0, columns.shape[1], _BLOCK):
-        start, rows = index(block), index(min(_BLOCK, columns.shape[1] - block))
-        for slot in range(len(slot_feature)):
-            feature = slot_feature[slot]
-            if slot < len(thresholds):
-                step, missing = slot_step[slot], slot_missing[slot]
-                for row in range(rows):
-                    position[row] = 0
-                while step:
-                    for row in range(rows):
-                        cut = thresholds[slot, position[row] + step - index(1)]
-                        position[row] += step * index(columns[feature, start + row] > cut)
-                    step >>= index(1)
-                for row in range(rows):
-                    value = columns[feature, start + row]
-                    slots[slot, row] = position[row] if value == value else missing
-            else:
-                table = slot - len(thresholds)
-                if table == 0 or feature != slot_feature[slot - 1]:
-                    for row in range(rows):
-                        value = columns[feature, start + row]
-                        position[row] = value if -1 < value < other_code else other_code
-                for row in range(rows):
-                    slots[slot, row] = category_bytes[table, position[row]]
-
-        for tree in range(len(tree_output)):
+    held = 0
+    for tree in range(len(trees) - 1):
+        for row in range(index(_BLOCK)):
+            leaves[held, row] = 0
+        for i in range(trees[tree, 0], trees[tree + 1, 0]):
+            a, b, c, d = tested[i, 0], tested[i, 1], tested[i, 2], tested[i, 3]
+            mask_a, cut_a, from_a, to_a = tests[i, 0], tests[i, 1], tests[i, 2], tests[i, 3]
+            mask_b, cut_b, from_b, to_b = tests[i, 4], tests[i, 5], tests[i, 6], tests[i, 7]
+            mask_c, cut_c, from_c, to_c = tests[i, 8], tests[i, 9], tests[i, 10], tests[i, 11]
+            mask_d, cut_d, from_d, to_d = tests[i, 12], tests[i, 13], tests[i, 14], tests[i, 15]
             for row in range(index(_BLOCK)):
-                leaves[row] = 0
-            for at in range(tree_start[tree], tree_start[tree + 1]):
-                a, b, c, d = tested[at, 0], tested[at, 1], tested[at, 2], tested[at, 3]
-                mask_a, cut_a, from_a, to_a = tests[at, 0], tests[at, 1], tests[at, 2], tests[at, 3]
-                mask_b, cut_b, from_b, to_b = tests[at, 4], tests[at, 5], tests[at, 6], tests[at, 7]
-                mask_c, cut_c, from_c, to_c = (
-                    tests[at, 8],
-                    tests[at, 9],
-                    tests[at, 10],
-                    tests[at, 11],
-                )
-                mask_d, cut_d, from_d, to_d = (
-                    tests[at, 12],
-                    tests[at, 13],
-                    tests[at, 14],
-                    tests[at, 15],
-                )
-                for row in range(index(_BLOCK)):
-                    leaf = leaves[row]
-                    leaf = (
-                        to_a if (leaf == from_a) & (byte(slots[a, row] & mask_a) > cut_a) else leaf
-                    )
-                    leaf = (
-                        to_b if (leaf == from_b) & (byte(slots[b, row] & mask_b) > cut_b) else leaf
-                    )
-                    leaf = (
-                        to_c if (leaf == from_c) & (byte(slots[c, row] & mask_c) > cut_c) else leaf
-                    )
-                    leaf = (
-                        to_d if (leaf == from_d) & (byte(slots[d, row] & mask_d) > cut_d) else leaf
-                    )
-                    leaves[row] = leaf
-            output, first = index(tree_output[tree]), leaf_start[tree]
-            for row in range(rows):
-                sums[output, start + row] += leaf_value[first + leaves[row]]
+                leaf = leaves[held, row]
+                leaf = to_a if (leaf == from_a) & (byte(slots[a, row] & mask_a) > cut_a) else leaf
+                leaf = to_b if (leaf == from_b) & (byte(slots[b, row] & mask_b) > cut_b) else leaf
+                leaf = to_c if (leaf == from_c) & (byte(slots[c, row] & mask_c) > cut_c) else leaf
+                leaf = to_d if (leaf == from_d) & (byte(slots[d, row] & mask_d) > cut_d) else leaf
+                leaves[held, row] = leaf
+        held += 1
+        output = trees[tree, 2]
+        if held < _TREES_PER_SUM and output == trees[tree + 1, 2]:
+            continue
+
+        # Four rows' sums stay in registers, and each still takes its trees in their order.
+        for first in range(0, min(_BLOCK, sums.shape[1] - start), 4):
+            w, x, y, z = index(first), index(first + 1), index(first + 2), index(first + 3)
+            at = index(start)
+            sum_w, sum_x = sums[output, at + w], sums[output, at + x]
+            sum_y, sum_z = sums[output, at + y], sums[output, at + z]
+            for each in range(held):
+                values = trees[index(tree + 1 - held + each), 1]
+                sum_w += leaf_value[values + leaves[each, w]]
+                sum_x += leaf_value[values + leaves[each, x]]
+                sum_y += leaf_value[values + leaves[each, y]]
+                sum_z += leaf_value[values + leaves[each, z]]
+            sums[output, at + w], sums[output, at + x] = sum_w, sum_x
+            sums[output, at + y], sums[output, at + z] = sum_y, sum_z
+        held = 0
