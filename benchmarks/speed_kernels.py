@@ -39,7 +39,7 @@ def _boosting(runs: int) -> Iterator[Result]:
             "XGBoost": lambda: xgb.predict(rows),
             "CatBoost": lambda: cat.predict(singles, thread_count=1),
         },
-        runs,
+        5 * runs,  # they are short
     )
     for peer in ("LightGBM", "XGBoost", "CatBoost"):
         yield ratio(

@@ -17,13 +17,14 @@ def medians(
     work: Mapping[str, Callable[[], object]], runs: int, spark: Any = None
 ) -> dict[str, float]:
     seconds: dict[str, list[float]] = {name: [] for name in work}
-    for _ in range(runs):
-        for name, run in work.items():
+    for round_number in range(runs):
+        # The JVM recompiles after a job of another kind, so nothing always follows the same one.
+        for name in reversed(seconds) if round_number % 2 else seconds:
             if spark:  # so that no run pays for the garbage of the one before
                 spark._jvm.System.gc()
                 time.sleep(1)
             start = time.perf_counter()
-            run()
+            work[name]()
             seconds[name].append(time.perf_counter() - start)
     for name, times in seconds.items():
         print(name, *(f"{each:.3g}" for each in times), file=sys.stderr)

@@ -93,9 +93,10 @@ def _fill_numbers(
         for row in range(rows):
             value = columns[feature, first + row]
             position, step = index(cell_start[slot, cells[row]]), first_step
-            while step:
+            while step > 1:
                 position += step * index(value > thresholds[slot, position + step - index(1)])
                 step >>= index(1)
+            position += index(value > thresholds[slot, position])  # twice as fast out of the loop
             out[slot, row] = position if value == value else missing
 
 
