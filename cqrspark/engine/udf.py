@@ -1,9 +1,11 @@
 """A function of Arrow batches as a Spark column."""
 
 import gc
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import Any
+from zipimport import zipimporter
 
 import numpy as np
 import pandas as pd
@@ -59,3 +61,8 @@ def _settle_worker() -> None:
     np.empty(30 * 2**20, np.uint8)
     # Spark collects garbage after every task, and would walk all of Numba's objects each time.
     gc.freeze()
+    # It also has every importer reread its archive, and pyspark.zip has one for each subpackage.
+    # Python makes them again if they are needed.
+    for path, importer in list(sys.path_importer_cache.items()):
+        if isinstance(importer, zipimporter) and importer.prefix:
+            del sys.path_importer_cache[path]
