@@ -13,11 +13,11 @@ from pyspark.sql import functions as F
 from cqrspark.engine import runtime
 from cqrspark.engine.columns import Columns, column, quoted
 from cqrspark.errors import DataError, first_line
+from cqrspark.lake import iceberg_partitions
 from cqrspark.lake.parquet_writing import check_parquet, write_parquet
 from cqrspark.lake.write_plan import WritePlan
 from cqrspark.progress import log
 
-_PARTITION_COLUMN = re.compile(r"`((?:[^`]|``)+)`|\b(?!\d+\b)(\w+)\b(?!\()")
 _CONFLICT = re.compile(
     r"Concurrent\w*Exception|DELTA_CONCURRENT|(Protocol|Metadata)ChangedException"
     r"|DELTA_(PROTOCOL|METADATA)_CHANGED|CommitFailedException|Found conflicting|AlreadyExists"
@@ -27,6 +27,8 @@ _CONFLICT = re.compile(
 
 def check_table(plan: WritePlan, frame: DataFrame) -> None:
     target = plan.target
+    if target.format == "iceberg":
+        iceberg_partitions.check(plan, frame)
     if target.format in ("delta", "iceberg") or not (target.table and target.exists):
         return
     described = target.spark.catalog.listColumns(target.table)
@@ -70,10 +72,7 @@ def merge_columns(plan: WritePlan, frame: DataFrame) -> None:
         f"{quoted(f.name)} {f.dataType.simpleString()}" for f in values if f.name not in present
     ]
     renamed = frame.select(*(column(old).alias(new) for old, new in aliases.items()))
-    note = {"spark.databricks.delta.commitInfo.userMetadata": _commit_note(plan)}
-    with _explained(plan), _view(renamed) as view, runtime.temporary_conf(spark, note) as noted:
-        if not noted:
-            log.warning("This compute refuses commit metadata: the merge does not name its model")
+    with _explained(plan), _view(renamed) as view, _noted_in_sql(plan):
         if missing:
             spark.sql(f"ALTER TABLE {name} ADD COLUMNS ({', '.join(missing)})")
         spark.sql(
@@ -84,6 +83,22 @@ def merge_columns(plan: WritePlan, frame: DataFrame) -> None:
 
 def _commit_note(plan: WritePlan) -> str:
     return json.dumps({"cqrspark_model": plan.model_id})
+
+
+@contextmanager
+def _noted_in_sql(plan: WritePlan) -> Iterator[None]:
+    """SQL takes no write options, so the session carries the model's id to the commit."""
+    note = {"spark.databricks.delta.commitInfo.userMetadata": _commit_note(plan)}
+    if plan.target.format == "iceberg":
+        note = {f"spark.sql.iceberg.{key}": value for key, value in _snapshot_note(plan).items()}
+    with runtime.temporary_conf(plan.target.spark, note) as noted:
+        if not noted:
+            log.warning("This compute refuses commit metadata: the commit does not name its model")
+        yield
+
+
+def _snapshot_note(plan: WritePlan) -> dict[str, str]:
+    return {"snapshot-property.cqrspark_model": plan.model_id} if plan.model_id else {}
 
 
 def _write_delta(plan: WritePlan, frame: DataFrame, exists: bool) -> None:
@@ -113,50 +128,22 @@ def _write_iceberg(plan: WritePlan, frame: DataFrame, exists: bool) -> None:
     if not exists or (whole and (plan.partition_by or spark.table(name).dtypes != frame.dtypes)):
         # writeTo cannot quote a partition column's name.
         terms = [*map(quoted, plan.partition_by)] or (
-            _kept_partitions(name, frame) if exists else []
+            iceberg_partitions.kept(name, frame) if exists else []
         )
         partitions = ", ".join(terms)
         if plan.options:
             log.warning("output_options do not apply to a write that defines an Iceberg table")
-        with _view(frame) as view:
+        with _view(frame) as view, _noted_in_sql(plan):
             spark.sql(
                 f"{'REPLACE' if exists else 'CREATE'} TABLE {name} USING iceberg "
                 f"{partitions and f'PARTITIONED BY ({partitions})'} AS SELECT * FROM {view}"
             )
         return
-    note = {"snapshot-property.cqrspark_model": plan.model_id} if plan.model_id else {}
-    writer = frame.writeTo(name).options(**note, **plan.options)
+    writer = frame.writeTo(name).options(**_snapshot_note(plan), **plan.options)
     if plan.mode == "append":
         writer.append()
     else:
         writer.overwrite(F.expr(plan.replace_where or "true"))
-
-
-def _kept_partitions(name: str, frame: DataFrame) -> list[str]:
-    """The table's partitioning as SQL, such as days(t), as far as `frame` still allows it."""
-    spark, terms, heading = frame.sparkSession, [], ""
-    for first, second, _ in spark.sql(f"DESCRIBE TABLE {name}").collect():
-        if first.startswith("# ") and not second:
-            heading = first
-        elif heading == "# Partitioning" and first.startswith("Part "):
-            terms.append(second)
-        elif heading == "# Partition Information" and first not in ("", "# col_name"):
-            terms.append(first)
-    old, new = ({n.lower(): kind for n, kind in f.dtypes} for f in (spark.table(name), frame))
-    kept = []
-    for term in terms:
-        odd, plain = _PARTITION_COLUMN.findall(term)[0]
-        source = (plain or odd.replace("``", "`")).lower()
-        if source not in new:
-            log.warning("%s is no longer partitioned by %s: its column is gone", name, term)
-        elif term.endswith(")") and new[source] != old[source]:
-            raise DataError(
-                f"{name} is partitioned by {term}, so that column has to stay {old[source]}, and "
-                f"it is {new[source]} in the new rows. Cast it, or write another table."
-            )
-        else:
-            kept.append(term)
-    return kept
 
 
 def _write_plain_table(plan: WritePlan, frame: DataFrame) -> None:
@@ -164,7 +151,8 @@ def _write_plain_table(plan: WritePlan, frame: DataFrame) -> None:
     target = plan.target
     assert target.table
     if not target.exists:
-        writer = frame.write.options(**plan.options).option("userMetadata", _commit_note(plan))
+        notes = {"userMetadata": _commit_note(plan), **_snapshot_note(plan)}
+        writer = frame.write.options(**{**plan.options, **notes})
         writer = writer.partitionBy(*plan.partition_by) if plan.partition_by else writer
         writer.saveAsTable(target.table, format=target.format)
         return

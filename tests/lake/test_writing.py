@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 from cqrspark import DataError, SettingsError
 from cqrspark.lake import files, read_table, write_table
 from cqrspark.lake.files import LocalFiles, locate
+from cqrspark.lake.writing import check_write, plan_write
 
 lake = pytest.mark.lake
 TARGETS = [
@@ -122,11 +123,29 @@ def test_new_columns_keep_an_iceberg_tables_partitions(spark, before, after):
     query = f"CREATE TABLE {name} USING iceberg PARTITIONED BY ({before}) AS SELECT * FROM {{rows}}"
     spark.sql(query, rows=rows)
     if "bucket" in before:
-        with pytest.raises(DataError, match="has to stay bigint"):
-            write_table(rows.withColumn("id", F.lit(1.5)), name, mode="overwrite")
+        unset = dict.fromkeys(["options", "partition_by", "key_cols"])
+        plan = plan_write(spark, name, None, mode="overwrite", **unset)
+        with pytest.raises(DataError, match="has to stay bigint"):  # and so before a fit
+            check_write(plan, rows.withColumn("id", F.lit(1.5)))
     write_table(rows.withColumnRenamed("my value", "extra"), name, mode="overwrite")
     files = spark.table(f"{name}.files").select("partition.*").first().asDict()
     assert [field for field, value in files.items() if value is not None] == after
+
+
+@lake
+@pytest.mark.parametrize("kind", [None, "iceberg"])
+def test_every_iceberg_snapshot_names_its_model(spark, kind):
+    name, rows = f"ice.db.t{next(numbers)}", night(spark, "mon", 1)
+    write_table(rows, name, format=kind, model_id="create")
+    write_table(rows.withColumn("id", F.col("id") + 4), name, mode="append", model_id="append")
+    source = read_table(spark, name)
+    merged = source.frame.select("id", F.lit(2).alias("new"))
+    write_table(merged, name, mode="merge", source=source, key_cols="id", model_id="merge")
+    write_table(rows, name, mode="overwrite", model_id="replace")
+    write_table(rows, name, mode="append")
+    snapshots = spark.table(f"{name}.snapshots").orderBy("committed_at").collect()
+    named = [snapshot.summary.get("cqrspark_model") for snapshot in snapshots]
+    assert named == ["create", "append", "merge", "replace", None]
 
 
 @pytest.mark.core
@@ -232,6 +251,7 @@ def test_parquet_on_a_hadoop_file_system(spark, hadoop_folder):
 
 
 @pytest.mark.parametrize("kind", TARGETS)
+@pytest.mark.slow
 def test_two_runs_at_once_leave_one_runs_rows(spark, tmp_path, kind):
 
     def write(rows):
