@@ -15,7 +15,7 @@ install: .venv/.spark
 demo: .venv/.spark out/flights.csv.zip
 	$(BIN)/cqrspark run conf/flights.yaml
 
-# The tests of the network and of MLflow run once .venv/.extras is made, as CI does.
+# The tests of the network run once .venv/.extras is made, as CI does.
 test: .venv/.test
 	$(BIN)/pytest -n 2 --dist loadfile
 

@@ -53,8 +53,8 @@ def _feature(series: pd.Series, feature: Feature, zone: Any) -> pa.Array:
             return _wall_clock(series, zone)
     except (ValueError, TypeError) as error:
         raise DataError(
-            f"Column {feature.name!r} was {feature.kind} in training, and now holds a value that "
-            f"is none ({error!s:.100}). Convert it."
+            f"Column {feature.name!r} was {feature.kind} in training, and now holds a value of "
+            f"another kind ({error!s:.100}). Convert it."
         ) from None
     found = pd.api.types.infer_dtype(series)
     if feature.kind == "text" and found == "string":

@@ -126,14 +126,15 @@ def test_labels_outside_the_bounds_are_reported(spark):
         calibrated(ladder(spark, 19), bounds=(0, 15))
 
 
-@pytest.mark.parametrize("unit", [1e6, 1e-9])
-def test_intervals_scale_with_the_label(spark, unit):
-    # With keys the split does not depend on the label, so both fits see the same rows.
+def test_intervals_scale_with_the_label(spark):
+    # With keys the split does not depend on the label, so all the fits see the same rows.
     rows, estimator = shops(spark, 300), ConformalQuantileRegressor(key_cols="id", method="cqr-m")
-    scaled = rows.withColumn("label", F.col("label") * unit)
-    plain, other = (by_id(estimator.fit(f).transform(rows)) for f in (rows, scaled))
     ends = ["lower_90", "upper_90"]
-    np.testing.assert_allclose(other[ends] / unit, plain[ends], rtol=1e-6, atol=1e-6)
+    plain = by_id(estimator.fit(rows).transform(rows))[ends]
+    for unit in (1e6, 1e-9):
+        scaled = estimator.fit(rows.withColumn("label", F.col("label") * unit))
+        other = by_id(scaled.transform(rows))[ends]
+        np.testing.assert_allclose(other / unit, plain, rtol=1e-6, atol=1e-6)
 
 
 def test_constant_label(spark):

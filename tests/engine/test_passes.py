@@ -53,6 +53,7 @@ def test_model_runs_once_for_each_row(spark, tmp_path):
     assert learner.take_count() == 1000
 
 
+@pytest.mark.slow
 def test_the_summary_of_an_append_scores_only_a_sample(spark, tmp_path, capsys):
     learner, rows = Counting(tmp_path), spark.range(250_000).selectExpr("id x", "id % 7 label")
     ConformalQuantileRegressor(learner=learner).fit(rows.where("x < 100")).save(tmp_path / "model")

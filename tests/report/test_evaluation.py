@@ -67,6 +67,7 @@ def noisy(spark, rows, seed, groups=1):
     )
 
 
+@pytest.mark.slow
 def test_many_sound_groups_raise_no_finding(spark):
     model = calibrated(noisy(spark, 10_000, 0, groups=300), group_cols="g")
     report = model.evaluate(noisy(spark, 60_000, 1, groups=300), tolerance=0)
@@ -127,6 +128,7 @@ def test_adaptation_leaves_groups_their_own_corrections(spark):
     }
 
 
+@pytest.mark.slow
 def test_adaptation_moves_the_level_once_for_each_batch(spark, plus_minus_90, tmp_path):
     def upper(model):
         return interval(score(spark, model)[0])[1]

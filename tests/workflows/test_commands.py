@@ -158,6 +158,7 @@ def test_merge_night_after_night(spark, cli, model, saved_model, tmp_path, kind)
 
 
 @pytest.mark.lake
+@pytest.mark.slow
 def test_model_records_its_snapshot_and_a_commit_its_model(spark, cli, history, tmp_path):
     write_table(history.withColumn("key", F.expr("nullif(id, 7)")), tmp_path / "t", format="delta")
     paths = {

@@ -16,6 +16,7 @@ model.predict(pandas.read_parquet("in.parquet")).to_parquet("out.parquet")
 """
 
 
+@pytest.mark.slow
 def test_a_run_is_logged_and_its_model_scores_without_spark(
     spark, cli, sales, tmp_path, monkeypatch
 ):
