@@ -26,9 +26,9 @@ def _select(scores: DataFrame, name: str) -> float:
     return select_ranks(scores, [name], _rank(sizes)[None], sizes).item()
 
 
-def _select_by_group(scores: DataFrame, counted: pa.Table) -> np.ndarray:
+def _select_by_group(scores: DataFrame, name: str, counted: pa.Table) -> np.ndarray:
     sizes, groups = counted["count"].to_numpy(), ("g", counted["g"].combine_chunks())
-    return select_ranks(scores, ["score"], _rank(sizes)[None], sizes, groups)
+    return select_ranks(scores, [name], _rank(sizes)[None], sizes, groups)
 
 
 def _count_by_group(scores: DataFrame) -> pa.Table:
@@ -46,11 +46,14 @@ def selection(spark: SparkSession, runs: int) -> Iterator[Result]:
         F.when(F.rand(2) < 0.95, 0.0).otherwise(F.randn(3)).alias("tied"),
         F.xxhash64(F.pmod(F.xxhash64("id"), F.lit(GROUPS))).alias("g"),  # as calibration keys them
     )
+    # Each group is moved by up to 1.5 standard deviations, either way.
+    scores = scores.withColumn("unlike", F.col("score") + F.col("g") / 2.0**63 * 1.5)
     scores.cache().count()
     found, counted = {}, _count_by_group(scores)
     work = {
         "selection": lambda: found.update(ours=_select(scores, "score")),
-        "groups": lambda: _select_by_group(scores, counted),
+        "groups": lambda: _select_by_group(scores, "score", counted),
+        "unlike groups": lambda: _select_by_group(scores, "unlike", counted),
         "ties": lambda: _select(scores, "tied"),
         "counting the groups": lambda: _count_by_group(scores),
     }
@@ -63,5 +66,6 @@ def selection(spark: SparkSession, runs: int) -> Iterator[Result]:
     yield ratio("window sort / exact selection", seconds, "window sort", "selection")
     yield ratio("approxQuantile at 1e-4 / exact selection", seconds, "approxQuantile", "selection")
     yield ratio("selection, 10,000 groups / one group", seconds, "groups", "selection")
+    yield ratio("selection, 10,000 unlike groups / one", seconds, "unlike groups", "selection")
     yield ratio("counting 10,000 groups / selection", seconds, "counting the groups", "selection")
     yield ratio("selection, 95% ties / no ties", seconds, "ties", "selection")

@@ -10,6 +10,9 @@ among them. A round has two passes:
    many. The counts say which of five parts holds the rank: a pivot itself, which settles ties, the
    sorted values, or a smaller range for the next round.
 
+A sample says little about a small group. Many of those are first narrowed by `shared_cuts.py`,
+which then takes the sample's place unless the groups differ much.
+
 Chance affects only the number of rounds: a bracket that misses leaves the part beside it. Values
 are sorted only inside one cell, on an executor. The driver sees a few numbers for each cell.
 """
@@ -23,11 +26,12 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from cqrspark.engine import runtime
+from cqrspark.engine import runtime, shared_cuts
 from cqrspark.errors import SourceChangedError
 
 _MAX_CELLS = 2_000_000
 _CELLS_PER_ARRAY = 10_000
+_TINY, _SMALL = 100, 50_000  # rows in a group: sorted whole, and too few for a cheap sample
 _SORTED = "sort_array(collect_list(value))"
 
 
@@ -85,20 +89,41 @@ class _Search:
             stacked = [F.lit(0).alias("target"), signed[0].alias("value")]
         else:
             stacked = [F.posexplode(F.array(*signed)).alias("target", "value")]
-        self.values = frame.select(*group, *stacked)
+        self.columns, self.values = frame.select(*signed), frame.select(*group, *stacked)
         self.rank = np.where(self.flipped, sizes + 1 - ranks, ranks).astype(np.int64).ravel()
         self.size = np.tile(sizes.astype(np.int64), len(columns))
+        self.total = self.size.sum()
         self.low, self.high = np.full(ranks.size, -np.inf), np.full(ranks.size, np.inf)
         self.answer = np.full(ranks.size, np.nan)
 
     def run(self) -> np.ndarray:
         cells = np.flatnonzero((self.rank >= 1) & (self.rank <= self.size))
+        size = self.size[cells]
+        if self.groups and size.sum() > self.effort.most_values and _TINY < size.mean() < _SMALL:
+            self._cut(cells, self.groups[1])
         for round_number in count():
             if not len(cells):
                 break
             self._narrow(cells, *self._bracket(cells, round_number))
             cells = cells[np.isnan(self.answer[cells])]
         return self.answer.reshape(self.shape) * np.where(self.flipped, -1, 1)
+
+    def _cut(self, cells: np.ndarray, groups: pa.Array) -> None:
+        self.sampled = True
+        size, rank, target = self.size[cells], self.rank[cells], cells // self.shape[1]
+        ranks, sizes = (np.bincount(target, each, self.shape[0]) for each in (rank, size))
+        cuts = shared_cuts.cuts_near(self.columns, (ranks + 0.5) / (sizes + 1))
+        counts = shared_cuts.counts_up_to(self.values, cuts, groups).reshape(cuts.shape[1], -1)
+        ends = np.vstack([np.zeros_like(size), counts[:, cells], size])
+        if (ends[-2] > size).any():
+            raise SourceChangedError
+        part, each = (ends[1:] < rank).sum(axis=0), np.arange(len(cells))
+        edges = np.pad(cuts, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
+        with np.errstate(over="ignore"):
+            self.low[cells] = np.where(part, np.nextafter(edges[target, part], np.inf), -np.inf)
+        self.high[cells] = edges[target, part + 1]
+        self.size[cells] = ends[part + 1, each] - ends[part, each]
+        self.rank[cells] -= ends[part, each]
 
     def _bracket(self, cells: np.ndarray, round_number: int) -> tuple[np.ndarray, ...]:
         """Each cell's two pivots, and whether the values between them are few enough to sort."""
@@ -110,7 +135,8 @@ class _Search:
         reach = margin / np.sqrt(samples) + 1 / samples
         # Sorting costs far more than sampling, so even small cells are bracketed if they are many.
         fits = size <= most
-        wide = ~fits | ((size > 100) & (size[fits].sum() > most) & (round_number == 0))
+        many = round_number == 0 and size[fits].sum() > max(most, self.total / 4)
+        wide = ~fits | (many & (size > _TINY))
         pivots = np.full((2, len(cells)), np.nan)
         if wide.any():
             self.sampled = True
@@ -187,10 +213,7 @@ class _Search:
             # A few constants need no join.
             every = np.zeros((len(numbers), self.shape[0]))
             every[:, cells] = list(numbers.values())
-            constants = {
-                name: F.array(*map(F.lit, values))[F.col("target")]
-                for name, values in zip(numbers, every.tolist(), strict=True)
-            }
+            constants = dict(zip(numbers, map(shared_cuts.of_target, every), strict=True))
             rows = rows.where(F.col("target").isin(cells.tolist()))
             rows = rows.withColumns({"cell": F.col("target"), **constants})
         return rows.where("value BETWEEN low AND high") if bounded else rows

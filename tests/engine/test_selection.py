@@ -69,15 +69,33 @@ def test_passes_do_not_grow_with_the_number_of_ranks(spark):
 
 def test_many_small_groups_take_two_passes(spark):
     groups, size = 300, 400
+    # Each value occurs once, in a scattered order.
+    value = f"id * 7919 % {groups * size}"
     rows = spark.range(groups * size, numPartitions=4).selectExpr(
-        "double(id) v", f"id % {groups} g"
+        f"double({value}) v", f"{value} % {groups} g"
     )
     sizes, names = np.full(groups, size), ("g", pa.array(range(groups)))
     ranks = np.full((2, groups), [[361], [40]])
     with counted_jobs(spark) as jobs:
         found = select_ranks(rows, ["v", "v"], ranks, sizes, names, Effort(most_values=1000))
     np.testing.assert_array_equal(found, (ranks - 1) * groups + np.arange(groups))
-    assert len(jobs) == 8  # as above, and a broadcast for each pass
+    assert len(jobs) == 8  # as above, the first rows, and a broadcast
+
+
+@pytest.mark.connect
+@pytest.mark.parametrize("shape", ["smooth", "mostly tied", "zeros"])
+def test_shared_cuts_are_exact_where_groups_differ(spark, shape):
+    rng, groups, size = np.random.default_rng(0), 30, 300
+    # The rows come group by group, so the first ones mislead.
+    values = SHAPES[shape](rng, groups * size).reshape(groups, size)
+    values[groups // 2 :] += np.linspace(-4, 4, groups // 2)[:, None]
+    names = [f"g{i}" for i in range(groups)]
+    rows = frame(spark, {"v": values.ravel(), "g": np.repeat(names, size)})
+    ranks = np.array([rng.integers(1, size + 1, groups), [271] * groups, [size + 1] * groups])
+    sizes, effort = np.full(groups, size), Effort(most_values=1000)
+    found = select_ranks(rows, ["v"] * 3, ranks, sizes, ("g", pa.array(names)), effort)
+    ordered = np.column_stack([np.sort(values), np.full(groups, np.nan)])
+    np.testing.assert_array_equal(found, ordered[np.arange(groups), ranks - 1])
 
 
 @pytest.mark.parametrize("effort", EFFORTS[:2])
