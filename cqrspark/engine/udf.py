@@ -3,7 +3,6 @@
 import gc
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
 from typing import Any
 from zipimport import zipimporter
 
@@ -16,6 +15,8 @@ from pyspark.sql import functions as F
 from cqrspark.engine import runtime
 
 BatchFunction = Callable[[Any, list[pa.Array]], Sequence[np.ndarray]]
+
+_worker_is_settled = False
 
 
 def batch_column(
@@ -35,14 +36,12 @@ def batch_column(
     def over_pandas(batches: Iterator[tuple[pd.Series, ...]]) -> Iterator[pd.DataFrame]:
         for batch in batches:
             columns = batch if isinstance(batch, tuple) else (batch,)
-            results = function(handle.value, [pa.Array.from_pandas(column) for column in columns])
-            _settle_worker()
+            results = _apply(function, handle, [pa.Array.from_pandas(each) for each in columns])
             yield pd.DataFrame(dict(zip(names, results, strict=True)))
 
     def over_arrow(batches: Iterator[tuple[pa.Array, ...]]) -> Iterator[pa.Array]:
         for batch in batches:
-            results = function(handle.value, list(batch) if isinstance(batch, tuple) else [batch])
-            _settle_worker()
+            results = _apply(function, handle, list(batch) if isinstance(batch, tuple) else [batch])
             fields = [pa.array(result, from_pandas=True) for result in results]
             yield pa.StructArray.from_arrays(fields, names)
 
@@ -53,9 +52,24 @@ def batch_column(
     return F.pandas_udf(over_pandas, schema)(*inputs)  # type: ignore[call-overload]
 
 
-@cache
+def _apply(function: BatchFunction, handle: Any, columns: list[pa.Array]) -> Sequence[np.ndarray]:
+    global _worker_is_settled
+    if _worker_is_settled:
+        return function(handle.value, columns)
+    # A worker's first batch compiles the kernels. Collections would take an eighth of that time.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        results = function(handle.value, columns)
+        _settle_worker()
+        _worker_is_settled = True
+        return results
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def _settle_worker() -> None:
-    """Runs once in each Python worker, after the batch that compiled the kernels."""
     # Once glibc has seen a block this large freed, it keeps a batch's arrays for the next batch.
     # Otherwise it returns them to the system, and every batch pays for a thousand page faults.
     np.empty(30 * 2**20, np.uint8)
