@@ -19,7 +19,7 @@ import pyspark
 from pyspark.sql import SparkSession
 
 from benchmarks.simulation import simulated_table
-from benchmarks.speed_scoring import ROWS, write
+from benchmarks.speed_scoring import ROWS, with_empty_udf, write
 from benchmarks.timing import Result, ratio
 from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor
 from cqrspark.lake import get_spark
@@ -97,11 +97,12 @@ def scale(folder: Path, features: int, runs: int) -> Iterator[Result]:
     yield Result("peak memory of a Python worker", f"{max(median('worker').values()):.2f} GB", "")
 
 
-def _first_batch(model_path: Path, table_path: Path) -> tuple[float, float]:
-    """Nothing has run Python in this session, so the time holds the worker's whole start."""
+def _first_batch(model_path: Path, table_path: Path, empty: bool) -> tuple[float, float]:
+    """Nothing has run Python in this session, so the time also holds Spark's daemon's start."""
     spark = get_spark(conf={"spark.log.level": "OFF", "spark.ui.enabled": False})
     batch = spark.read.parquet(str(table_path)).limit(10_000).localCheckpoint()
-    scored = ConformalQuantileModel.load(model_path).transform(batch)
+    model = ConformalQuantileModel.load(model_path)
+    scored = with_empty_udf(batch, model) if empty else model.transform(batch)
     batch.write.format("noop").mode("append").save()
     scored.write.format("noop").mode("append").save()
     end, workers = time.time(), _workers()
@@ -116,12 +117,14 @@ def _clock_offset() -> float:
 
 def worker_start(folder: Path, runs: int) -> Iterator[Result]:
     """Uses the models that the scoring parts saved."""
+    simulation = folder / "model", folder / f"simulated-{ROWS}x20"
     cases = {
-        "simulation": ("model", f"simulated-{ROWS}x20"),
-        "flights": ("flights model", "flights"),
+        "simulation": (*simulation, False),
+        "flights": (folder / "flights model", folder / "flights", False),
+        "empty UDF": (*simulation, True),
     }
-    for name, (model, table) in cases.items():
-        found = [_in_new_process(_first_batch, folder / model, folder / table) for _ in range(runs)]
+    every = [[_in_new_process(_first_batch, *case) for case in cases.values()] for _ in range(runs)]
+    for name, found in zip(cases, zip(*every, strict=True), strict=True):
         seconds, memory = map(statistics.median, zip(*found, strict=True))
         what = f"a worker's start to its first batch, {name}"
         yield Result(what, f"{seconds:.1f} s", f"peak memory {memory:.2f} GB")

@@ -37,10 +37,14 @@ def _with_udf(
     return table.select("*", udf(*names).alias("new")).select(*table.columns, "new.*")
 
 
+def with_empty_udf(table: DataFrame, model: ConformalQuantileModel) -> DataFrame:
+    return _with_udf(table, model.feature_cols, lambda batch: (np.zeros(len(batch[0])),) * 3)
+
+
 def _ours_and_nothing(
     table: DataFrame, model: ConformalQuantileModel, folder: Path
 ) -> dict[str, Callable[[], None]]:
-    nothing = _with_udf(table, model.feature_cols, lambda batch: (np.zeros(len(batch[0])),) * 3)
+    nothing = with_empty_udf(table, model)
     return {
         "cqrspark": lambda: write(model.transform(table), folder),
         "empty UDF": lambda: write(nothing, folder),
@@ -60,9 +64,12 @@ def scoring(spark: SparkSession, folder: Path, runs: int) -> Iterator[Result]:
         table, names, lambda batch: mapie_intervals(mapie.value, np.column_stack(batch))
     )
     work = _ours_and_nothing(table, model, folder)
+    # These two differ by less than one job's time varies, so they need more runs.
+    seconds = medians(work, 3 * runs, spark)
+    yield ratio("scoring 5 million rows / empty UDF", seconds, "cqrspark", "empty UDF")
+    del work["empty UDF"]
     work.update(MAPIE=lambda: write(peer, folder), fit=lambda: estimator.fit(table))
     seconds = medians(work, runs, spark)
-    yield ratio("scoring 5 million rows / empty UDF", seconds, "cqrspark", "empty UDF")
     yield ratio("MAPIE in a UDF / scoring", seconds, "MAPIE", "cqrspark")
     yield ratio("fit on 5 million rows / scoring them", seconds, "fit", "cqrspark")
     model.save(folder / "model", overwrite=True)
