@@ -123,7 +123,7 @@ def test_ambiguity_names_an_option_that_settles_it(text, message, remedy, expect
         ("d,x\n2024-01-01,1\n2024-01-02,1\n2024-02-30,1\n", "line 4.*among dates"),
         ("a,b\nKöln,Zürich Málaga".encode() + b"\xe9\n", "line 2: the text is not UTF-8"),
         ('a,b,c\n1,"Big box,3\n2,small,4\n4,"tall",6\n', "line 2: a quote joins 3 lines"),
-        (gzip.compress(b"a,b\n" * 99)[:12] + b"junk" * 9, "cannot be unpacked"),
+        (gzip.compress(b"a,b\n" * 99, mtime=0)[:12] + b"junk" * 9, "cannot be unpacked"),
         (b"PK\x03\x04junk", "cannot be unpacked"),
         (b"a,b\n\x00\x01,2\n1,2\n", "not a text file"),
     ],
