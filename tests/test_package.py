@@ -28,6 +28,7 @@ LAYERS = [
         "autologging",
     },
     {"kernel_cache"},
+    {"lookup"},
     *({name} for name in ("spark", "conformal", "outputs", "features", "learners", "drift")),
     *({name} for name in ("settings", "contents", "scoring", "fitting", "lake", "report", "study")),
     {"stage_storage", "model", "estimator", "tracking", "__init__"},

@@ -15,6 +15,7 @@ import pandas as pd
 import pyarrow as pa
 
 from cqrspark.features.text_hash import identities
+from cqrspark.lookup import Lookup
 from cqrspark.storable import storable
 
 SparkColumn = Any
@@ -40,15 +41,10 @@ class Feature:
         return self.parent or self.name
 
     @cached_property
-    def hashed_vocabulary(self) -> dict[str, tuple[pd.Index, np.ndarray]]:
-        """Exact and folded: the bits of the hashes, and each one's code, with NaN for any other."""
-        found = {}
-        for identity in ("exact", "folded"):
-            hashes = identities(pa.array(self.vocabulary, pa.string()), identity).view(np.int64)
-            # Of several matches the first is taken, which is the commonest.
-            distinct, first = np.unique(hashes, return_index=True)
-            found[identity] = pd.Index(distinct), np.append(first, np.nan)
-        return found
+    def hashed_vocabulary(self) -> dict[str, Lookup]:
+        """Of several texts that fold alike, the first is found, which is the commonest."""
+        texts = pa.array(self.vocabulary, pa.string())
+        return {identity: Lookup(identities(texts, identity)) for identity in ("exact", "folded")}
 
 
 class Kind(ABC):

@@ -24,7 +24,11 @@ class Text(Kind):
         return data_type.typeName() in ("string", "char", "varchar")
 
     def in_spark(self, value: SparkColumn, data_type: SparkType, time_zone: str) -> SparkColumn:
-        return value.cast("string").substr(1, MAX_TEXT_LENGTH)
+        from pyspark.sql import functions as F
+
+        text = value.cast("string")  # `substr` walks and copies even a short one
+        is_long = F.octet_length(text) > MAX_TEXT_LENGTH
+        return F.when(is_long, text.substr(1, MAX_TEXT_LENGTH)).otherwise(text)
 
     def from_pandas(self, series: pd.Series, time_zone: str) -> pa.Array | None:
         if pd.api.types.infer_dtype(series) != "string":
@@ -37,14 +41,14 @@ class Text(Kind):
 
     def encode(self, feature: Feature, column: Any, out: np.ndarray) -> None:
         texts = one_array(column)
-        out[0] = _codes(feature, texts, "exact")
-        if feature.folds_case and len(unseen := np.flatnonzero(np.isnan(out[0]))):
-            out[0, unseen] = _codes(feature, texts.take(unseen), "folded")
+        codes = _codes(feature, texts, "exact")
+        if feature.folds_case and len(unseen := np.flatnonzero(codes < 0)):
+            codes[unseen] = _codes(feature, texts.take(unseen), "folded")
+        np.append(np.arange(len(feature.vocabulary)), np.nan).take(codes, out=out[0], mode="wrap")
 
 
 def _codes(feature: Feature, texts: pa.Array, identity: str) -> np.ndarray:
-    hashes, codes = feature.hashed_vocabulary[identity]
-    return codes[hashes.get_indexer(identities(texts, identity).view(np.int64))]
+    return feature.hashed_vocabulary[identity].places(identities(texts, identity))
 
 
 def distinct_texts(column: Any) -> tuple[pa.Array, np.ndarray]:

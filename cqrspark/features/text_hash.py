@@ -41,14 +41,13 @@ def one_array(column: Any) -> pa.Array:
 def identities(column: Any, identity: str) -> np.ndarray:
     """Of the "exact" or the "folded" text: 53 bits, which a double holds, and NaN for null."""
     texts = one_array(column)
-    sums, is_plain = np.empty(len(texts), np.uint64), np.ones(len(texts), bool)
+    hashes, is_plain = np.empty(len(texts)), np.ones(len(texts), bool)
     if len(texts):
         _, ends, data = texts.buffers()
         ends = np.frombuffer(ends, np.int32)[texts.offset :][: len(texts) + 1]
         letters = np.frombuffer(data or b"", np.uint8)
         ends.flags.writeable = letters.flags.writeable = False  # one signature to compile
-        _sum_letters(letters, ends, identity == "folded", sums, is_plain)
-    hashes = (mixed(sums) >> np.uint64(11)).view(np.int64).astype(np.float64)
+        _hash(letters, ends, identity == "folded", hashes, is_plain)
     if len(others := np.flatnonzero(~is_plain)):
         coded = texts.take(others).fill_null("").dictionary_encode()
         hashes[others] = identities(folded(coded.dictionary), "exact")[np.asarray(coded.indices)]
@@ -58,12 +57,12 @@ def identities(column: Any, identity: str) -> np.ndarray:
 
 
 @kernel
-def _sum_letters(
-    letters: np.ndarray, ends: np.ndarray, folds: bool, sums: np.ndarray, is_plain: np.ndarray
+def _hash(
+    letters: np.ndarray, ends: np.ndarray, folds: bool, hashes: np.ndarray, is_plain: np.ndarray
 ) -> None:
     """It folds only plain text: printable ASCII with no space at either end."""
     word = np.uint64
-    for row in range(len(sums)):
+    for row in range(len(hashes)):
         start, stop, total, plain = word(ends[row]), word(ends[row + 1]), word(0), True
         for at in range(start, stop):
             letter = word(letters[at])
@@ -75,4 +74,7 @@ def _sum_letters(
             value = (value ^ (value >> word(30))) * _FIRST
             value = (value ^ (value >> word(27))) * _SECOND
             total += value ^ (value >> word(31))
-        sums[row], is_plain[row] = total, plain
+        total += _GOLDEN
+        total = (total ^ (total >> word(30))) * _FIRST
+        total = (total ^ (total >> word(27))) * _SECOND
+        hashes[row], is_plain[row] = np.int64((total ^ (total >> word(31))) >> word(11)), plain

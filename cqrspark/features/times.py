@@ -27,7 +27,9 @@ class Date(Kind):
         from pyspark.sql import functions as F
 
         if data_type.typeName() == "timestamp":
-            return F.unix_seconds(F.from_utc_timestamp(value, time_zone)).cast("double")
+            is_utc = time_zone in ("UTC", "Etc/UTC")  # Spark would convert every row all the same
+            local = value if is_utc else F.from_utc_timestamp(value, time_zone)
+            return F.unix_seconds(local).cast("double")
         seconds = F.unix_date(value.cast("date")) * float(DAY)
         if data_type.typeName() == "timestamp_ntz":
             seconds += F.hour(value) * 3600 + F.minute(value) * 60 + F.second(value)
@@ -58,15 +60,25 @@ class Date(Kind):
         days = np.floor(np.where(missing, 0, seconds) / DAY).astype(np.int64)
         out[0] = seconds if len(out) > 5 else days * DAY
         # NumPy's calendar is slow, and a batch holds few days.
-        places, distinct = pd.factorize(days)
+        places, distinct = _days_among(days)
         dates = distinct.astype("M8[D]")
         months = dates.astype("M8[M]")
-        out[1] = (months.astype(np.int64) % 12 + 1.0)[places]
-        out[2] = ((dates - months).astype(np.int64) + 1.0)[places]
-        out[3] = ((distinct + 3) % 7.0)[places]
-        out[4] = ((dates - months.astype("M8[Y]")).astype(np.int64) + 1.0)[places]
+        parts = [
+            months.astype(np.int64) % 12 + 1.0,
+            (dates - months).astype(np.int64) + 1.0,
+            (distinct + 3) % 7.0,
+            (dates - months.astype("M8[Y]")).astype(np.int64) + 1.0,
+        ]
+        np.take(parts, places, axis=1, out=out[1:5], mode="clip")
         out[5:] = (seconds - days * DAY) / 3600
-        out[:, missing] = np.nan
+        out[:, np.flatnonzero(missing)] = np.nan
+
+
+def _days_among(days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each day's place in a list that holds them all, and that list."""
+    if len(days) and float(last := days.max()) - (first := days.min()) < len(days) / 10:
+        return days - first, np.arange(first, last + 1)
+    return pd.factorize(days)
 
 
 class Timestamp(Date):

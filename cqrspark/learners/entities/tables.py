@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from cqrspark.learners.entities.choice import Candidate
 from cqrspark.learners.entities.totals import Pool, Totals, ids_in
 from cqrspark.learners.interface import Predictor, TrainingSet
+from cqrspark.lookup import Lookup
 from cqrspark.storable import check, check_array, storable
 
 MAX_IDS, MAX_IDS_IN_ALL = 1_000_000, 2_000_000  # at 20 bytes each
@@ -48,11 +48,11 @@ class EntityTable:
         return self.widening > 0.2
 
     @cached_property
-    def _index(self) -> pd.Index:
-        return pd.Index(self.ids)
+    def _lookup(self) -> Lookup:
+        return Lookup(self.ids)
 
     def places(self, features: np.ndarray) -> np.ndarray:
-        return self._index.get_indexer(ids_in(features[:, self.column]))
+        return self._lookup.places(ids_in(features[:, self.column]))
 
 
 def _values(pool: Pool, sums: np.ndarray, other_rows: np.ndarray) -> np.ndarray:
@@ -74,14 +74,16 @@ class WithEntities:
     def predict(self, features: np.ndarray) -> np.ndarray:
         places = [table.places(features) for table in self.tables]
         found = list(zip(self.tables, places, strict=True))
-        values = [table.values[:, at] for table, at in found]
+        values = [table.values.take(at, axis=1, mode="wrap") for table, at in found]
         joined = _joined(features, self.kept, values)
         for table in self.tables:
             # New ids are often higher than all before, and a line must not follow them there.
             for place in np.flatnonzero(self.kept == table.column):
                 np.clip(joined[:, place], table.ids[0], table.ids[-1], out=joined[:, place])
         quantiles = self.inner.predict(joined)
-        widening = np.sum([table.widening * (at < 0) for table, at in found], axis=0)
+        widening = np.zeros(len(features))
+        for table, at in found:
+            widening[at < 0] += table.widening
         if (new := widening > 0).any():
             median = quantiles[new, quantiles.shape[1] // 2][:, None]
             quantiles[new] = median + (quantiles[new] - median) * np.sqrt(1 + widening[new, None])
@@ -96,7 +98,7 @@ def tables_in(predictor: Predictor | None) -> tuple[EntityTable, ...]:
 
 
 def _joined(features: np.ndarray, kept: np.ndarray, values: Sequence[np.ndarray]) -> np.ndarray:
-    return np.vstack([features.T[kept], *values]).T
+    return np.vstack([*(features[:, column] for column in kept), *values]).T
 
 
 def within_limits(totals: Sequence[Totals]) -> list[Totals]:

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from cqrspark.learners.interface import FOLDS
+from cqrspark.lookup import Lookup
 
 
 def ids_in(column: np.ndarray) -> np.ndarray:
@@ -23,7 +25,7 @@ class Totals(NamedTuple):
 
     @classmethod
     def summed(cls, ids: np.ndarray, terms: np.ndarray) -> "Totals":
-        distinct, places = np.unique(ids, return_inverse=True)
+        places, distinct = pd.factorize(ids, sort=True)
         return cls(distinct, _sums(places, terms, len(distinct)))
 
     @classmethod
@@ -36,9 +38,7 @@ class Totals(NamedTuple):
 
     def places(self, column: np.ndarray) -> np.ndarray:
         """Where each row's id is, or -1."""
-        ids = ids_in(column)
-        places = np.minimum(np.searchsorted(self.ids, ids), len(self.ids) - 1)
-        return np.where(self.ids[places] == ids, places, -1)
+        return Lookup(self.ids).places(ids_in(column))
 
     def out_of_fold(
         self, places: np.ndarray, residual: np.ndarray, folds: np.ndarray

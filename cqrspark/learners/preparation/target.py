@@ -9,6 +9,7 @@ from cqrspark.learners.bands.learned import LabelScale
 from cqrspark.learners.boosting.pilot import pilot_predictions
 from cqrspark.learners.interface import Predictor, TrainingSet
 from cqrspark.learners.preparation.wild_labels import tame_range
+from cqrspark.learners.rounding import rounded
 from cqrspark.learners.warp import Warp
 from cqrspark.storable import storable
 
@@ -91,9 +92,7 @@ class Target:
         targets = self.baseline.added(features, targets) if self.baseline else targets
         if self.least is None:
             return point + targets
-        # Rounding hides the last bit of exp, in which processors differ.
-        fraction, exponent = np.frexp(np.exp(np.minimum(targets, _LARGEST_LOG)))
-        return point * np.ldexp(fraction.astype(np.float32).astype(np.float64), exponent)
+        return point * rounded(np.exp(np.minimum(targets, _LARGEST_LOG)))
 
     def _point(self, features: np.ndarray) -> np.ndarray:
         if not self.has_point:

@@ -11,6 +11,7 @@ from cqrspark.features.encoding import Encoding
 from cqrspark.features.kind import doubles
 from cqrspark.features.text_hash import identities, mixed
 from cqrspark.learners.preparation.target import Target
+from cqrspark.learners.rounding import rounded
 from cqrspark.learners.series.effects import Effects
 from cqrspark.learners.series.kernel import COUNT, FAST, MEAN, SLOW
 from cqrspark.learners.series.memory import Memory
@@ -84,8 +85,4 @@ class Follower:
             np.zeros(len(times)) if pool.is_log else np.clip(levels / scales, -8, 8),
             1 / scales * pool.least,
         ]
-        # Rounding hides the last bits of exp and log, in which processors differ.
-        fraction, exponent = np.frexp(columns[1:])
-        return np.vstack(
-            [columns[0], np.ldexp(fraction.astype(np.float32).astype(float), exponent)]
-        )
+        return np.array([columns[0], *map(rounded, columns[1:])])

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cqrspark.learners.series.follower import Follower, Reading
 from cqrspark.learners.series.kernel import (
@@ -21,6 +20,7 @@ from cqrspark.learners.series.kernel import (
     WIDTH,
 )
 from cqrspark.learners.series.pooling import SeriesPool
+from cqrspark.lookup import Lookup
 from cqrspark.storable import check, check_array, storable
 
 MAX_SERIES = 1_000_000  # at 64 bytes each
@@ -60,12 +60,12 @@ class SeriesTable:
         return cls(follower, pool, ids[kept], states[:, _EXACT].copy(), rough, seen[kept])
 
     @cached_property
-    def _index(self) -> pd.Index:
-        return pd.Index(self.ids)
+    def _lookup(self) -> Lookup:
+        return Lookup(self.ids)
 
     def states(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Their states and their bits of `seen`. A new series has zeros."""
-        places = self._index.get_indexer(ids)
+        places = self._lookup.places(ids)
         states = np.empty((len(ids), WIDTH), order="F")
         for columns, part in ((_EXACT, self.exact), (_ROUGH, self.rough)):
             for column, values in zip(columns, part.take(places, axis=0).T, strict=True):
