@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 from cqrspark.learners import forest
 from cqrspark.learners.boosting import lightgbm_export
-from cqrspark.learners.kernels.boosted import BoostedTrees
+from cqrspark.learners.kernels.boosted import BoostedTrees, Chain
 from cqrspark.learners.kernels.dense import Layer
+from cqrspark.learners.rounding import rounded
 
 pytestmark = pytest.mark.core
 
@@ -91,6 +92,33 @@ def test_boosters_are_cut_and_averaged():
     sums = lightgbm_export.export(terms).predict(features)
     expected = np.mean([booster.predict(features, num_iteration=4) for booster in boosters], axis=0)
     np.testing.assert_allclose(sums, [expected, np.zeros(300)], atol=1e-12)
+
+
+def test_a_chain_sorts_each_feature_once_and_reads_what_an_earlier_model_wrote():
+    rng = np.random.default_rng(0)
+    features = np.column_stack([rng.random(2500), rng.integers(0, 9, 2500), np.zeros(2500)])
+    label, boosters, expected = np.sin(9 * features).sum(axis=1), [], []
+    columns = features.T.copy()
+    for bins in (15, 255):
+        rows = lightgbm.Dataset(features.copy(), label, categorical_feature=[1])
+        boosters.append(lightgbm.train({"verbose": -1, "max_bin": bins}, rows, 30))
+        expected.append(boosters[-1].predict(features))
+        features[:, 2] = expected[0]
+    chain = Chain([lightgbm_export.export([[lightgbm_export.Term(b, 30)]]) for b in boosters])
+    assert [buckets.ladders[:, 0].tolist() for buckets, _ in chain.links] == [[0, 1], [2]]
+    sums = np.zeros((2, 2500))
+    for block in chain.blocks(columns):
+        block.add(0, sums[:1])
+        columns[2, block.rows] = sums[0, block.rows]
+        block.add(1, sums[1:])
+    np.testing.assert_allclose(sums, expected, atol=1e-12)
+
+
+@given(st.floats(2.0**-100, 2.0**100), st.integers(-900, 900), st.sampled_from([-1, 1]))
+def test_rounding_is_a_single_float_s_at_any_size(value, exponent, sign):
+    values = sign * np.array([value, 1 + 2**-24, 1 + 3 * 2**-24, 0, np.inf, np.nan])
+    expected = np.ldexp(values.astype(np.float32).astype(float), exponent)
+    np.testing.assert_array_equal(rounded(np.ldexp(values, exponent)), expected)
 
 
 @pytest.mark.parametrize("kept", [3, 256])

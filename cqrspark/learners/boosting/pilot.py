@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cqrspark.learners.boosting.cross_boosting import CrossBooster, Stage
-from cqrspark.learners.boosting.ridge import fit_index
-from cqrspark.learners.design import DenseModel
+from cqrspark.learners.boosting.ridge import Line, fit_index
 from cqrspark.learners.interface import TrainingSet
 
 _MAX_ROWS, _MAX_CELLS, _ROUNDS = 16_000, 1_000_000, 30
@@ -15,7 +14,7 @@ _MAX_ROWS, _MAX_CELLS, _ROUNDS = 16_000, 1_000_000, 30
 @dataclass(frozen=True)
 class Pilot:
     columns: np.ndarray
-    line: DenseModel | None = None
+    line: Line | None = None
     trees: Stage | None = None
 
     def predict(self, features: np.ndarray) -> np.ndarray:

@@ -1,70 +1,129 @@
-"""Linear combinations of the features. Trees find them hard, so they are given some."""
+"""A linear index of the features. Trees find sums hard, so they are given one."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cqrspark.learners.design import DenseModel, Design
 from cqrspark.learners.interface import FOLDS, TrainingSet
 from cqrspark.learners.kernels.dense import Layer
+from cqrspark.storable import check_array, storable
 
-_MAX_CELLS = 20_000_000
-_MAX_CONTRASTS, _MAX_CONTRASTED = 10, 32
-_CLOSE = 0.2  # the least variance of two columns whose correlation is 0.8
+_MAX_CELLS, _JUDGING_CELLS = 20_000_000, 4_000_000
 
 
-def fit_index(data: TrainingSet) -> tuple[DenseModel, np.ndarray]:
+@storable("line")
+@dataclass(frozen=True)
+class Line:
+    """Of a category's hundreds of flags a row has one, so its weight is looked up."""
+
+    numbers: DenseModel
+    columns: np.ndarray  # of the categories
+    weights: np.ndarray  # (columns, codes). The last is 0, for any other code and for NaN
+
+    def __post_init__(self) -> None:
+        check_array(self.columns, np.int64, (None,), "line")
+        check_array(self.weights, np.float32, (len(self.columns), None), "line")
+
+    def predict(self, features: np.ndarray) -> np.ndarray:
+        total = self.numbers.predict(features)
+        for column, weights in zip(self.columns, self.weights, strict=True):
+            total[:, 0] += weights.take(_codes(features[:, column], len(weights) - 1))
+        return total
+
+
+def _codes(values: np.ndarray, other: int) -> np.ndarray:
+    return np.fmin(values, other).astype(np.int64)
+
+
+class _Inputs(NamedTuple):
+    """Rows of a design: a constant, the label and the numbers, and then the flags."""
+
+    numbers: np.ndarray
+    flags: Any  # sparse
+
+    def take(self, rows: np.ndarray) -> "_Inputs":
+        return _Inputs(self.numbers[rows], self.flags[rows])
+
+    def times(self, weights: np.ndarray) -> np.ndarray:
+        first = self.numbers.shape[1]
+        product = self.numbers @ weights[:first]
+        return product + self.flags @ weights[first:] if self.flags.nnz else product
+
+    def gram(self) -> np.ndarray:
+        across, among_flags = self.flags.T @ self.numbers, (self.flags.T @ self.flags).toarray()
+        return np.block([[self.numbers.T @ self.numbers, across.T], [across, among_flags]])
+
+
+def fit_index(data: TrainingSet) -> tuple[Line, np.ndarray]:
     """Ridge regression, and its prediction for each row without that row's fold.
 
     Leaving out only the row itself would leak its label: among rows with equal features, the
     lowest prediction would belong to the highest label, and trees find that.
     """
     design = Design.learn(data)
-    rows = data.sampled_rows(_MAX_CELLS // design.width)
-    inputs = design.apply(data.features[rows]).T.astype(np.float64)
-    means, label, folds = inputs.mean(axis=0), data.label[rows], data.folds()[rows]
-    inputs -= means
-    centred = label - label.mean()
-    gram, moment = inputs.T @ inputs, inputs.T @ centred
-    penalty, weight = _best_ridge(inputs, centred, gram)
-    predicted = np.empty(len(rows))
-    for mask in (folds == fold for fold in range(FOLDS)):
-        own = inputs[mask]
-        others = gram - own.T @ own + penalty * np.eye(len(gram))
-        predicted[mask] = own @ np.linalg.solve(others, moment - own.T @ centred[mask])
+    plain = replace(design, flag_column=design.flag_column[:0], flag_code=design.flag_code[:0])
+    columns, by_column = np.unique(design.flag_column, return_inverse=True)
+    flag_of = np.full((len(columns), design.flag_code.max(initial=0) + 2), -1)
+    flag_of[by_column, design.flag_code] = np.arange(len(by_column))
 
-    layer = Layer.of(weight[None], np.array([label.mean() - means @ weight]))
-    model = DenseModel(design, ((layer,),))
-    index = model.predict(data.features)[:, 0] if len(rows) < len(data) else np.empty(len(data))
-    index[rows] = label.mean() + predicted
-    return model, index.astype(np.float32).astype(np.float64)
+    rows = data.sampled_rows(_MAX_CELLS // design.width)
+    sample, folds = data.take(rows) if len(rows) < len(data) else data, data.folds()[rows]
+    numbers = np.vstack([np.ones(len(rows)), sample.label, plain.apply(sample.features)]).T
+    inputs = _Inputs(np.ascontiguousarray(numbers), _flags(sample.features[:, columns], flag_of))
+    by_fold = [inputs.take(folds == fold) for fold in range(FOLDS)]
+    grams = [own.gram() for own in by_fold]
+    means = np.sum([gram[0] for gram in grams], axis=0) / len(rows)
+    grams = [_about(means, gram) for gram in grams]
+    whole = sum(grams[1:], grams[0])
+
+    judges = inputs.take(sample.sampled_rows(_JUDGING_CELLS // design.width))
+    penalty, weight = _best_ridge(judges, means, whole, len(rows))
+    predicted = np.empty(len(rows))
+    for fold, (own, gram) in enumerate(zip(by_fold, grams, strict=True)):
+        others = whole - gram
+        solved = np.linalg.solve(others[2:, 2:] + penalty * np.eye(len(weight)), others[2:, 1])
+        predicted[folds == fold] = own.times(_on_inputs(solved, means, means[1]))
+
+    layer = Layer.of(weight[None, : plain.width], _on_inputs(weight, means, means[1])[:1])
+    by_code = np.append(weight[plain.width :], 0).astype(np.float32)[flag_of]
+    line = Line(DenseModel(plain, ((layer,),)), columns, by_code)
+    index = line.predict(data.features)[:, 0] if len(rows) < len(data) else np.empty(len(data))
+    index[rows] = predicted
+    return line, index.astype(np.float32).astype(np.float64)
+
+
+def _flags(codes: np.ndarray, flag_of: np.ndarray) -> Any:
+    """`flag_of` is (columns, codes): the number of each code's flag, or -1."""
+    from scipy.sparse import csr_array
+
+    flags = flag_of[np.arange(len(flag_of)), _codes(codes, flag_of.shape[1] - 1)]
+    rows, shape = np.nonzero(flags >= 0)[0], (len(codes), flag_of.max(initial=-1) + 1)
+    return csr_array((np.ones(len(rows)), (rows, flags[flags >= 0])), shape)
+
+
+def _about(means: np.ndarray, gram: np.ndarray) -> np.ndarray:
+    """The Gram matrix of the same rows less `means`. Its first row holds their count and sums."""
+    across = np.outer(means, gram[0] - gram[0, 0] * means / 2)
+    return gram - across - across.T
+
+
+def _on_inputs(weights: np.ndarray, means: np.ndarray, level: float = 0.0) -> np.ndarray:
+    """Weights of the centred design, as weights of `_Inputs`."""
+    bias = level - means[2:] @ weights
+    return np.concatenate([[bias, 0 * bias], weights])
 
 
 def _best_ridge(
-    inputs: np.ndarray, label: np.ndarray, gram: np.ndarray
+    judges: _Inputs, means: np.ndarray, gram: np.ndarray, rows: int
 ) -> tuple[float, np.ndarray]:
     """The penalty and its weights. A left-out residual is residual / (1 - leverage)."""
-    eigenvalues, basis = np.linalg.eigh(gram)
-    rotated, penalties = inputs @ basis, len(label) * np.logspace(-5, 1, 13)
+    eigenvalues, basis = np.linalg.eigh(gram[2:, 2:])
+    rotated, penalties = judges.times(_on_inputs(basis, means)), rows * np.logspace(-5, 1, 13)
     shrink = 1 / (eigenvalues[:, None] + penalties)
-    weights = (rotated.T @ label)[:, None] * shrink
-    residuals = label[:, None] - rotated @ weights
+    weights = (basis.T @ gram[2:, 1])[:, None] * shrink
+    residuals = judges.numbers[:, 1:2] - means[1] - rotated @ weights
     residuals /= np.maximum(1 - np.square(rotated, out=rotated) @ shrink, 1e-3)
     best = np.argmin(np.square(residuals).mean(axis=0))
     return penalties[best], basis @ weights[:, best]
-
-
-def fit_contrasts(data: TrainingSet) -> DenseModel | None:
-    """How measurements that move together differ, such as a flight's time from its distance.
-
-    These are their principal components of least variance, which no split on one column sees.
-    """
-    sample = data.sample(10_000)
-    numbers = np.flatnonzero(data.categories == 0)
-    measured = [j for j in numbers if len(np.unique(sample.features[:2000, j])) > 100]
-    if not 2 <= len(measured) <= _MAX_CONTRASTED:
-        return None
-    design = Design.of_numbers(sample, np.array(measured))
-    variances, directions = np.linalg.eigh(np.cov(design.apply(sample.features)))
-    minor = np.flatnonzero(variances > 1e-6)[:_MAX_CONTRASTS]
-    if not (variances[minor] < _CLOSE).any():
-        return None
-    return DenseModel(design, ((Layer.of(directions.T[minor], np.zeros(len(minor))),),))

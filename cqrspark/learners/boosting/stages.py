@@ -7,6 +7,7 @@ Quantile loss alone learns slowly, because its gradient ignores how far off a ro
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
@@ -14,13 +15,20 @@ import numpy as np
 
 from cqrspark.declared import Declared, flag, number, setting, whole
 from cqrspark.learners.boosting.centre import blended, single
+from cqrspark.learners.boosting.contrasts import fit_contrasts
 from cqrspark.learners.boosting.lightgbm_export import export
 from cqrspark.learners.boosting.opening import try_openings
 from cqrspark.learners.boosting.plan import LARGE_ROWS, Plan
-from cqrspark.learners.boosting.ridge import fit_contrasts, fit_index
+from cqrspark.learners.boosting.ridge import fit_index
 from cqrspark.learners.design import DenseModel
-from cqrspark.learners.interface import FOLDS, QuantileGrid, TrainedPredictor, TrainingSet
-from cqrspark.learners.kernels.boosted import BoostedTrees
+from cqrspark.learners.interface import (
+    FOLDS,
+    Predictor,
+    QuantileGrid,
+    TrainedPredictor,
+    TrainingSet,
+)
+from cqrspark.learners.kernels.boosted import BoostedTrees, Chain
 from cqrspark.learners.kernels.replay import MAX_LEAVES
 from cqrspark.learners.warp import Warp, Warped
 from cqrspark.storable import check, check_array, storable
@@ -34,7 +42,7 @@ _CENTRE_OPTIONS = ("learning_rate", "num_leaves", "min_data_in_leaf")
 @storable("boosting")
 @dataclass(frozen=True)
 class BoostedQuantiles:
-    index: DenseModel
+    index: Predictor  # a `Line`, or in format 1 a `DenseModel`
     index_weight: float
     centre: BoostedTrees
     spread: BoostedTrees
@@ -47,16 +55,26 @@ class BoostedQuantiles:
 
     def __post_init__(self) -> None:
         check_array(self.shift_weights, np.float64, (len(self.base), self.shifts.outputs), "levels")
-        check(self.base.ndim == 1, "levels")
+        check(self.base.ndim == 1 and self.centre.outputs == self.spread.outputs == 1, "levels")
 
     def predict(self, features: np.ndarray) -> np.ndarray:
         columns = _with_room(features, self.contrasts)
         index, centre, spread, headroom = columns[:, -_DERIVED:].T
         index[:] = self.index.predict(columns)[:, 0]
-        centre[:] = self.index_weight * index + self.centre.predict(columns)[0]
-        spread[:] = _spread(self.spread.predict(columns)[0], self.spread_unit)
-        headroom[:] = (centre - self.label_floor) / spread
-        return self.quantiles(centre, spread, self.shifts.predict(columns))
+        sums = np.zeros((2 + self.shifts.outputs, len(features)))
+        for block in self._chain.blocks(columns.T):
+            rows = block.rows
+            block.add(0, sums[:1])
+            centre[rows] = self.index_weight * index[rows] + sums[0, rows]
+            block.add(1, sums[1:2])
+            spread[rows] = _spread(sums[1, rows], self.spread_unit)
+            headroom[rows] = (centre[rows] - self.label_floor) / spread[rows]
+            block.add(2, sums[2:])
+        return self.quantiles(centre, spread, sums[2:])
+
+    @cached_property
+    def _chain(self) -> Chain:
+        return Chain([self.centre, self.spread, self.shifts])
 
     def quantiles(self, centre: np.ndarray, spread: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         standard = np.repeat(self.base[:, None], len(centre), axis=1)
@@ -154,7 +172,7 @@ def _with_room(features: np.ndarray, contrasts: DenseModel | None) -> np.ndarray
 
 def _spread(log_spread: np.ndarray, unit: float) -> np.ndarray:
     # Rounding hides the last bit of exp, in which processors differ.
-    return unit * np.exp(np.clip(log_spread, -30, 30)).astype(np.float32).astype(np.float64)
+    return unit * np.exp(log_spread.clip(-30, 30)).astype(np.float32).astype(np.float64)
 
 
 def _weighted_quantiles(values: np.ndarray, weight: np.ndarray, probabilities: Any) -> np.ndarray:

@@ -18,17 +18,19 @@ class Ladder(NamedTuple):
     """Its bitmaps: one for each count of thresholds that a value exceeds, and one for NaN."""
 
     feature: int
+    first: int  # of its bitmaps in the table
     thresholds: np.ndarray  # ascending
     accumulates: bool
 
     @classmethod
-    def of_codes(cls, feature: int, codes: int) -> "Ladder":
+    def of_codes(cls, feature: int, first: int, codes: int) -> "Ladder":
         """Code k gets bitmap k + 1. A fraction is cut off, as LightGBM does."""
-        return cls(feature, np.append(-1, np.nextafter(np.arange(1.0, codes + 1), 0)), False)
+        thresholds = np.append(-1, np.nextafter(np.arange(1.0, codes + 1), 0))
+        return cls(feature, first, thresholds, False)
 
     @property
-    def bitmaps(self) -> int:
-        return len(self.thresholds) + 2
+    def missing(self) -> int:
+        return self.first + len(self.thresholds) + 1
 
 
 class Buckets(NamedTuple):
@@ -42,18 +44,16 @@ class Buckets(NamedTuple):
     thresholds: np.ndarray  # each ladder's, padded with infinity
 
     @classmethod
-    def of(cls, ladders: list[Ladder], first: int) -> "Buckets":
-        """Their bitmaps follow one another, from the `first` of the table."""
+    def of(cls, ladders: list[Ladder]) -> "Buckets":
         rows, grids, cell_starts, thresholds, start = [], [], [], [], 0
         for ladder in ladders:
             grid, cell_start, step = _grid(ladder.thresholds)
-            missing = first + ladder.bitmaps - 1
-            rows.append((ladder.feature, first, missing, start, step, ladder.accumulates))
+            rows.append((*ladder[:2], ladder.missing, start, step, ladder.accumulates))
             grids.append(grid)
             cell_starts.append(cell_start)
             # Halving steps go less than twice the first one.
             thresholds.append(np.append(ladder.thresholds, np.full(2 * step, np.inf)))
-            first, start = missing + 1, start + len(thresholds[-1])
+            start += len(thresholds[-1])
         return cls(
             np.array(rows, np.uint64).reshape(-1, 6),
             np.array(grids, np.float64).reshape(-1, 2),

@@ -7,8 +7,7 @@ import numpy as np
 from cqrspark.learners.boosting.cross_boosting import CrossBooster
 from cqrspark.learners.boosting.lightgbm_export import export
 from cqrspark.learners.boosting.ridge import fit_index
-from cqrspark.learners.design import DenseModel
-from cqrspark.learners.interface import TrainingSet
+from cqrspark.learners.interface import Predictor, TrainingSet
 from cqrspark.learners.kernels.boosted import BoostedTrees
 from cqrspark.storable import check_array, storable
 
@@ -21,7 +20,7 @@ _PARAMS = {"objective": "l2", "learning_rate": 0.3, "num_leaves": 31, "lambda_l2
 class Effects:
     columns: np.ndarray
     scale: float
-    line: DenseModel
+    line: Predictor
     trees: BoostedTrees
 
     def __post_init__(self) -> None:
