@@ -64,7 +64,7 @@ def test_passes_do_not_grow_with_the_number_of_ranks(spark):
             found = select_ranks(rows, ["v"] * count, ranks, np.array([600_000]))
         np.testing.assert_array_equal(found, ranks - 1)
         jobs_taken.append(len(jobs))
-    assert jobs_taken == [6, 6]  # two passes and a count, each a map job and a reduce job
+    assert jobs_taken == [5, 5]  # two passes and a count beside the second, and two reduce jobs
 
 
 def test_many_small_groups_take_two_passes(spark):

@@ -55,16 +55,12 @@ def select_ranks(
     `groups` is a column's name and all its values, and `sizes` their numbers of rows. Without
     groups there is one size. Neither the group column nor `columns` may hold null or NaN.
     """
-    answers, all_seen = np.full(ranks.shape, np.nan), True
+    answers = np.full(ranks.shape, np.nan)
     at_once = max(1, _MAX_CELLS // len(sizes))
     for start in range(0, len(columns), at_once):
         part = slice(start, start + at_once)
         search = _Search(frame, columns[part], ranks[part], sizes, groups, effort or Effort())
         answers[part] = search.run()
-        all_seen &= not search.sampled
-    # A bracket leaves most rows uncounted, and its rank relies on their number.
-    if not all_seen and frame.count() != sizes.sum():
-        raise SourceChangedError
     return answers + 0.0  # -0.0 equals 0.0, so either may come back
 
 
@@ -93,7 +89,7 @@ class _Search:
         self.columns, self.values = frame.select(*signed), frame.select(*group, *stacked)
         self.rank = np.where(self.flipped, sizes + 1 - ranks, ranks).astype(np.int64).ravel()
         self.size = np.tile(sizes.astype(np.int64), len(columns))
-        self.total = self.size.sum()
+        self.rows, self.total = sizes.sum(), self.size.sum()
         self.low, self.high = np.full(ranks.size, -np.inf), np.full(ranks.size, np.inf)
         self.answer = np.full(ranks.size, np.nan)
 
@@ -184,7 +180,8 @@ class _Search:
             aggregates += ["max(wanted) wanted", f"{_SORTED} sorted"]
             pick = "get(sorted, int(greatest(-1, least(wanted - end_1 - 1, size(sorted)))))"
         results = [*(f"end_{i}" for i in range(4)), pick]
-        *counts, found = self._by_cell(rows, cells, aggregates, results)
+        # A bracket leaves most rows uncounted, and its rank relies on their number.
+        *counts, found = self._by_cell(rows, cells, aggregates, results, recounts=self.sampled)
         ends = np.nan_to_num([*counts, size]).astype(np.int64)
         if np.where(second == self.high[cells], ends[3] != size, ends[3] > size).any():
             raise SourceChangedError
@@ -219,9 +216,13 @@ class _Search:
             rows = rows.withColumns({"cell": F.col("target"), **constants})
         return rows.where("value BETWEEN low AND high") if bounded else rows
 
-    @staticmethod
     def _by_cell(
-        rows: DataFrame, cells: np.ndarray, aggregates: list[str], results: list[str]
+        self,
+        rows: DataFrame,
+        cells: np.ndarray,
+        aggregates: list[str],
+        results: list[str],
+        recounts: bool = False,
     ) -> np.ndarray:
         """(results, cells) from SQL over each cell's `aggregates`; NaN where it has no values."""
         if len(cells) == 1:  # without a key there is no hash table, which halves the time
@@ -229,7 +230,14 @@ class _Search:
         else:
             totals = rows.groupBy("cell").agg(*map(F.expr, aggregates))
         named = [f"double({result}) result_{i}" for i, result in enumerate(results)]
-        table = compat.collect_arrow(totals.selectExpr("cell", *named))
+        totals = totals.selectExpr("cell", *named)
+        if recounts:  # in the same query, where it runs beside the rest
+            counted = self.columns.selectExpr("-1 - count(*) cell")
+            totals = totals.unionByName(counted, allowMissingColumns=True)
+        table = compat.collect_arrow(totals).sort_by("cell")
+        if recounts and table["cell"][0].as_py() != -1 - self.rows:
+            raise SourceChangedError
+        table = table[recounts:]
         found = np.full((len(results), len(cells)), np.nan)
         positions = np.searchsorted(cells, table["cell"].to_numpy())
         found[:, positions] = [column.to_numpy() for column in table.columns[1:]]
