@@ -14,7 +14,7 @@ from cqrspark.commands.monitor import GATE_FAILED, report_lines
 from cqrspark.commands.session import spark_for
 from cqrspark.errors import SettingsError, require
 from cqrspark.features.columns import Columns
-from cqrspark.lake.csv.reader import Parsed
+from cqrspark.lake.csv.reader import CsvReader
 from cqrspark.lake.files.documents import document_folder
 from cqrspark.lake.model_store import ModelStore
 from cqrspark.lake.reading import Source
@@ -50,12 +50,12 @@ def run(job: Job) -> tuple[str, int]:
     test_fraction = _test_fraction(job, TEST_FRACTION)
     with spark_for(job) as spark:
         _check_folders(spark, job, [io.input, io.score_input, io.output])
-        parsed: dict[str, Parsed] = {}
-        source = read_input(spark, job, parsed=None if io.score_input else parsed)
+        csv = CsvReader()
+        source = read_input(spark, job, csv=None if io.score_input else csv)
         is_apart = io.score_input or io.score_where
-        to_score = read_input(spark, job, to_score=True, parsed=parsed) if is_apart else source
+        to_score = read_input(spark, job, to_score=True, csv=csv) if is_apart else source
         if not io.score_input:
-            parsed.clear()  # training needs the memory
+            csv.forget()  # training needs the memory
         # Whatever can be refused is refused before the training.
         plan = score.plan_output(spark, job, to_score, job.settings, name)
         if io.score_input and plan.mode != "merge":
@@ -77,7 +77,7 @@ def run(job: Job) -> tuple[str, int]:
         if _held_back(job, report):
             return "\n".join([*lines, _HELD_BACK]), GATE_FAILED
         if io.score_input and to_score.location.format == "csv":  # now that its kinds are known
-            plan = replace(plan, source=read_input(spark, job, model, to_score=True, parsed=parsed))
+            plan = replace(plan, source=read_input(spark, job, model, to_score=True, csv=csv))
         moved = drift_lines(model, score.rows_to_score(plan, model.settings)) if is_apart else []
         if moved and io.gate:
             return "\n".join([*lines, *moved, _HELD_BACK]), GATE_FAILED

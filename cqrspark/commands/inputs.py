@@ -5,7 +5,7 @@ from pyspark.sql import SparkSession
 from cqrspark.commands.job import Job
 from cqrspark.errors import SettingsError
 from cqrspark.lake.csv.column_use import ColumnUse
-from cqrspark.lake.csv.reader import Parsed
+from cqrspark.lake.csv.reader import CsvReader
 from cqrspark.lake.files.file_system import overlap
 from cqrspark.lake.files.locating import qualified
 from cqrspark.lake.reading import Source, read_source
@@ -22,9 +22,8 @@ def read_input(
     job: Job,
     model: ConformalQuantileModel | None = None,
     to_score: bool = False,
-    parsed: dict[str, Parsed] | None = None,
+    csv: CsvReader | None = None,
 ) -> Source:
-    """Reads that share `parsed` parse a CSV file once."""
     io = job.io
     other = to_score and io.score_input
     name, where = other or job.needs("input"), io.score_where if to_score else io.where
@@ -36,9 +35,9 @@ def read_input(
     options = {
         k: v for k, v in (io.input_options or {}).items() if not other or k.lower() != "versionasof"
     }
-    with step(f"Reading {name}"):
-        format, parsed = None if other else io.input_format, {} if parsed is None else parsed
-        return read_source(spark, name, format, where, options, use, parsed)
+    with step(f"Reading {'the rows to score from ' * to_score}{name}"):
+        format = None if other else io.input_format
+        return read_source(spark, name, format, where, options, use, csv or CsvReader())
 
 
 def load_model(job: Job) -> ConformalQuantileModel:

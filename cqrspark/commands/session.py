@@ -6,6 +6,8 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import accumulate
+from pathlib import Path
 from typing import IO
 
 from pyspark.sql import SparkSession
@@ -18,6 +20,12 @@ from cqrspark.lake.location import table_format_at
 from cqrspark.progress import log, step
 from cqrspark.spark import runtime
 
+# A small table never repays the JVM's optimizing compiler, which keeps a core busy.
+_SMALL_BYTES = 16 * 2**20
+_QUICK_JVM = {
+    "spark.driver.defaultJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m"
+}
+
 
 @contextmanager
 def spark_for(job: Job) -> Iterator[SparkSession]:
@@ -26,15 +34,28 @@ def spark_for(job: Job) -> Iterator[SparkSession]:
     if runtime.active_session() or runtime.on_databricks():
         yield get_spark()
         return
-    if has_own_spark() or job.verbose:
-        spark = get_spark(*_formats(job), conf=job.io.spark_conf)
-    else:
-        spark = _start_quietly(job)
+    spark = _start(job) if has_own_spark() or job.verbose else _start_quietly(job)
     try:
         yield spark
     finally:
         with suppress(Exception):  # a dead session must not hide the error that killed it
             spark.stop()
+
+
+def _start(job: Job) -> SparkSession:
+    inputs = [path for path in (job.io.input, job.io.score_input) if path]
+    quick = _QUICK_JVM if all(map(_is_small, inputs)) else {}
+    return get_spark(*_formats(job), conf={**quick, **(job.io.spark_conf or {})})
+
+
+def _is_small(table: str) -> bool:
+    if not (path := local_path(table)) or not os.path.exists(path):
+        return False
+    files = [Path(path)] if os.path.isfile(path) else Path(path).rglob("*")
+    try:
+        return all(total < _SMALL_BYTES for total in accumulate(f.stat().st_size for f in files))
+    except OSError:  # the reader has a better message
+        return False
 
 
 def _start_quietly(job: Job) -> SparkSession:
@@ -44,7 +65,7 @@ def _start_quietly(job: Job) -> SparkSession:
     with step("Starting Spark"), tempfile.TemporaryFile() as own_log:
         try:
             with _output_to(own_log):
-                return get_spark(*_formats(job), conf=job.io.spark_conf)
+                return _start(job)
         except MissingDependencyError:
             raise
         except Exception as error:

@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from cqrspark import redaction
 from cqrspark.errors import DataError, SettingsError, first_line
 from cqrspark.lake.csv.column_use import ColumnUse, Reader
-from cqrspark.lake.csv.reader import Parsed, read_csv
+from cqrspark.lake.csv.reader import CsvReader
 from cqrspark.lake.csv.spellings import Spellings
 from cqrspark.lake.location import Location
 from cqrspark.progress import log
@@ -55,7 +55,7 @@ def read_table(
     knows those of its own, and any column that it does not read may then stay text.
     """
     use = ColumnUse.of(used_by).with_kinds(kinds or {})
-    return read_source(spark, source, format, where, options, use, {})
+    return read_source(spark, source, format, where, options, use, CsvReader())
 
 
 def read_source(
@@ -65,7 +65,7 @@ def read_source(
     where: str | None,
     options: Mapping[str, Any] | None,
     use: ColumnUse,
-    parsed: dict[str, Parsed],
+    csv: CsvReader,
 ) -> Source:
     redaction.remember(options)
     location, options = Location.of(spark, source, format), dict(options or {})
@@ -80,7 +80,7 @@ def read_source(
         elif location.table:
             frame = spark.read.options(**options).table(location.table)
         elif location.format == "csv":
-            spellings = read_csv(location, options, use, where, parsed)
+            spellings = csv.read(location, options, use, where)
             frame = spellings.frame
         else:
             # Spark's default would turn a broken line into a row of nulls.

@@ -21,6 +21,7 @@ MAX_COLUMNS = 20_000  # a spreadsheet has 16,384
 _SPARE_CELLS = 5_000_000  # that short rows may be filled with, however small the file
 _DELIMITERS = ",;\t|"
 _SAMPLE_ROWS = 200
+_BATCH_ROWS = 500  # more would live long enough for Python's collector to walk them
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt):?", re.IGNORECASE)
 Row = tuple[int, list[str]]  # a line number and its cells
 
@@ -91,7 +92,7 @@ def split_cells(text: str, name: str, options: CsvOptions) -> Cells:
     chunks: list[list[pa.Array]] = [[] for _ in header]
     lines: list[int] = []
     body = _without_footer(chain(sample[start + 1 :], rows), options.skip_footer, name)
-    while batch := list(islice(body, 20_000)):
+    while batch := list(islice(body, _BATCH_ROWS)):
         if (len(lines) + len(batch)) * (len(header) - width) > len(text) + _SPARE_CELLS:
             raise DataError(
                 f"{name}: the header ends in {len(header) - width:,} empty cells that the rows "

@@ -41,38 +41,42 @@ _UNPACKING_ERRORS = (
 )
 
 
-class Parsed(NamedTuple):
-    """A file as it was last read, for a command that reads it again with the same options."""
-
+class _Parsed(NamedTuple):
     cells: Cells
     use: ColumnUse
     spellings: Spellings
 
 
-def read_csv(
-    location: Location,
-    given: Mapping[str, Any],
-    use: ColumnUse,
-    where: str | None,
-    parsed: dict[str, Parsed],
-) -> Spellings:
-    spark = location.spark
-    if "schema" in given:
-        options = {"header": True, "mode": "FAILFAST", "enforceSchema": False, **given}
-        reader = spark.read.schema(options.pop("schema")).options(**options)
-        return Spellings(reader.csv(location.pattern), {}, frozenset())
-    chosen, earlier = CsvOptions.of(given), parsed.get(location.pattern)
-    cells = earlier.cells if earlier else split_files(_contents(location), location.shown, chosen)
-    use = use.also_reading(*(name for name in cells.names if is_named_in(where, name)))
-    if earlier and earlier.use == use:
-        return earlier.spellings
-    table, as_typed, lossy = typed_table(cells, location.shown, chosen, use)
-    hidden = {name: f"_cqrspark_typed_{i}" for i, name in enumerate(as_typed)}
-    for name, values in as_typed.items():
-        table = table.append_column(hidden[name], values)
-    spellings = Spellings(_to_spark(spark, table), hidden, lossy)
-    parsed[location.pattern] = Parsed(cells, use, spellings)
-    return spellings
+class CsvReader:
+    """It parses a file once, however often it is asked for it with the same options."""
+
+    def __init__(self) -> None:
+        self._parsed: dict[tuple[str, CsvOptions], _Parsed] = {}
+
+    def read(
+        self, location: Location, given: Mapping[str, Any], use: ColumnUse, where: str | None
+    ) -> Spellings:
+        spark, shown = location.spark, location.shown
+        if "schema" in given:
+            options = {"header": True, "mode": "FAILFAST", "enforceSchema": False, **given}
+            reader = spark.read.schema(options.pop("schema")).options(**options)
+            return Spellings(reader.csv(location.pattern), {}, frozenset())
+        chosen = CsvOptions.of(given)
+        earlier = self._parsed.get((location.pattern, chosen))
+        cells = earlier.cells if earlier else split_files(_contents(location), shown, chosen)
+        use = use.also_reading(*(name for name in cells.names if is_named_in(where, name)))
+        if earlier and earlier.use == use:
+            return earlier.spellings
+        table, as_typed, lossy = typed_table(cells, shown, chosen, use)
+        hidden = {name: f"_cqrspark_typed_{i}" for i, name in enumerate(as_typed)}
+        for name, values in as_typed.items():
+            table = table.append_column(hidden[name], values)
+        spellings = Spellings(_to_spark(spark, table), hidden, lossy)
+        self._parsed[location.pattern, chosen] = _Parsed(cells, use, spellings)
+        return spellings
+
+    def forget(self) -> None:
+        self._parsed.clear()
 
 
 def split_files(contents: Iterator[tuple[str, bytes]], shown: str, options: CsvOptions) -> Cells:
