@@ -53,6 +53,7 @@ class BandSource:
     def forecast(self, columns: Sequence[Any], of_series: np.ndarray | None = None) -> Forecast:
         """A backtest brings the columns `of_series`."""
         if self.learner:
+            columns = self.encoding.shared(columns)
             features = self.encoding.matrix(columns)
             if self.series:
                 of_series = self.series.columns(self.by_name(columns))

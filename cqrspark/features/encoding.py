@@ -10,7 +10,7 @@ import numpy as np
 from cqrspark.errors import DataError
 from cqrspark.features.kind import Feature
 from cqrspark.features.kinds import KINDS, width_of
-from cqrspark.features.text_hash import identities
+from cqrspark.features.text_hash import HashedOnce, identities
 from cqrspark.storable import check, storable
 
 MAX_FEATURES = 5000
@@ -55,11 +55,20 @@ class Encoding:
             places.setdefault(feature, []).append(place)
         return places
 
+    def shared(self, columns: Sequence[Any]) -> list[Any]:
+        """The same columns, whose texts are hashed once for all who read them."""
+        return [
+            HashedOnce(column)
+            if f.kind == "text" and not isinstance(column, HashedOnce)
+            else column
+            for f, column in zip(self.features, columns, strict=True)
+        ]
+
     def matrix(self, columns: Sequence[Any]) -> np.ndarray:
         """Column-major (rows, width) doubles, from one Arrow array for each feature."""
         start, hashes = 0, width_of(*self.features)
         matrix = np.empty((hashes + sum(bool(f.identity) for f in self.features), len(columns[0])))
-        for feature, column in zip(self.features, columns, strict=True):
+        for feature, column in zip(self.features, self.shared(columns), strict=True):
             stop = start + width_of(feature)
             KINDS[feature.kind].encode(feature, column, matrix[start:stop])
             start = stop

@@ -40,15 +40,11 @@ class Text(Kind):
         return [len(feature.vocabulary)]
 
     def encode(self, feature: Feature, column: Any, out: np.ndarray) -> None:
-        texts = one_array(column)
-        codes = _codes(feature, texts, "exact")
+        vocabulary = feature.hashed_vocabulary
+        codes = vocabulary["exact"].places(identities(column, "exact"))
         if feature.folds_case and len(unseen := np.flatnonzero(codes < 0)):
-            codes[unseen] = _codes(feature, texts.take(unseen), "folded")
+            codes[unseen] = vocabulary["folded"].places(identities(column, "folded")[unseen])
         np.append(np.arange(len(feature.vocabulary)), np.nan).take(codes, out=out[0], mode="wrap")
-
-
-def _codes(feature: Feature, texts: pa.Array, identity: str) -> np.ndarray:
-    return feature.hashed_vocabulary[identity].places(identities(texts, identity))
 
 
 def distinct_texts(column: Any) -> tuple[pa.Array, np.ndarray]:

@@ -31,7 +31,20 @@ def folded(texts: Any) -> Any:
     return pc.replace_substring(lower, "ß", "ss")
 
 
+class HashedOnce:
+    """A batch of a text column for several readers. `one_array` and `identities` take it too."""
+
+    def __init__(self, column: Any) -> None:
+        self.texts, self.type = one_array(column), pa.string()
+        self.known: dict[str, np.ndarray] = {}
+
+    def __len__(self) -> int:
+        return len(self.texts)
+
+
 def one_array(column: Any) -> pa.Array:
+    if isinstance(column, HashedOnce):
+        return column.texts
     texts = column if column.type == pa.string() else column.cast(pa.string())
     if isinstance(texts, pa.ChunkedArray):
         return pa.concat_arrays([pa.array([], pa.string()), *texts.chunks])
@@ -40,7 +53,13 @@ def one_array(column: Any) -> pa.Array:
 
 def identities(column: Any, identity: str) -> np.ndarray:
     """Of the "exact" or the "folded" text: 53 bits, which a double holds, and NaN for null."""
-    texts = one_array(column)
+    known = column.known if isinstance(column, HashedOnce) else {}
+    if identity not in known:
+        known[identity] = _identities(one_array(column), identity)
+    return known[identity]
+
+
+def _identities(texts: pa.Array, identity: str) -> np.ndarray:
     hashes, is_plain = np.empty(len(texts)), np.ones(len(texts), bool)
     if len(texts):
         _, ends, data = texts.buffers()

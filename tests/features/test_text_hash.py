@@ -6,6 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cqrspark.features import text_hash
+from cqrspark.features.encoding import Encoding
+from cqrspark.features.kind import Feature
 from cqrspark.features.text_hash import folded, identities
 
 pytestmark = pytest.mark.core
@@ -31,3 +34,14 @@ def test_hashes_are_as_defined_in_any_slice(values):
     for identity, spelt in (("exact", texts), ("folded", folded(texts))):
         expected = [*map(by_definition, spelt.to_pylist())]
         np.testing.assert_array_equal(identities(texts, identity), expected)
+
+
+def test_a_batch_is_hashed_once_in_each_way(monkeypatch):
+    feature = Feature("id", "text", vocabulary=("a", "b"), folds_case=True, identity="folded")
+    encoding, ways, real = Encoding((feature,), "UTC"), [], text_hash._identities
+    assert feature.hashed_vocabulary
+    monkeypatch.setattr(text_hash, "_identities", lambda *a: ways.append(a[1]) or real(*a))
+    columns = encoding.shared([pa.array(["b", "A", "c"])])
+    for _ in range(2):
+        np.testing.assert_array_equal(encoding.matrix(columns)[:, 0], [1, 0, np.nan])
+    assert ways == ["exact", "folded"]

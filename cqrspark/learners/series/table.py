@@ -73,7 +73,7 @@ class SeriesTable:
         states[:, STEP] = self.follower.memory.steps(states[:, TIME])
         states[:, SLOW + MEAN] = states[:, FAST + MEAN] + states[:, SLOW + MEAN] * self.pool.least
         states[:, SQUARE] = np.square(states[:, SQUARE] * self.pool.least)
-        states[places < 0] = 0
+        states[np.flatnonzero(places < 0)] = 0
         return states, np.where(places < 0, 0, self.seen[places])
 
     def columns(self, by_name: Mapping[str, Any]) -> np.ndarray:
