@@ -11,12 +11,13 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import speed_kernels, speed_scale, speed_scoring, speed_selection
+from benchmarks import speed_kernels, speed_release, speed_scale, speed_scoring, speed_selection
 from benchmarks.speed_tables import CASES
 from benchmarks.timing import Result
 from cqrspark.lake import get_spark
 
 PARTS = (*CASES, "kernels", "selection", "weights", "worker", "tuning", "rows", "series")
+PARTS += ("wide", "demo")
 # The collection between runs would shrink the heap, and each run would pay to grow it again.
 _CONF = {"spark.log.level": "OFF", "spark.driver.extraJavaOptions": "-XX:MaxHeapFreeRatio=100"}
 
@@ -47,6 +48,8 @@ def main() -> None:
         "tuning": lambda: speed_scoring.worker_tuning(folder, runs),
         "rows": lambda: speed_scale.tenfold(folder, "rows", runs),
         "series": lambda: speed_scale.tenfold(folder, "series", runs),
+        "wide": lambda: speed_release.wide_fit(folder, runs),
+        "demo": lambda: speed_release.demo(folder, runs),
     }
     print("| what | figure | medians |\n| --- | --- | --- |")
     for name in given.only or (CASES if given.quick else PARTS):
