@@ -7,23 +7,20 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from statistics import median
 
 from benchmarks.simulation import simulated_table
-from benchmarks.timing import Result, ratio
+from benchmarks.timing import Result, medians, ratio
 from cqrspark.lake import get_spark
 
 RELEASE, _ROOT = "3ff03c6", Path(__file__).resolve().parents[1]
 _WIDE_FIT = """
-import sys, time
+import sys
 from cqrspark import ConformalQuantileRegressor
 from cqrspark.lake import get_spark
-table, start = get_spark().read.parquet(sys.argv[1]), time.perf_counter()
-ConformalQuantileRegressor().fit(table)
-print(time.perf_counter() - start)
+ConformalQuantileRegressor().fit(get_spark().read.parquet(sys.argv[1]))
 """
 
 
@@ -42,16 +39,12 @@ def _python(code: Path, folder: Path, *arguments: object) -> str:
 
 def wide_fit(folder: Path, runs: int) -> Iterator[Result]:
     with get_spark() as spark:
-        table = Path(simulated_table(spark, folder, 100_000, 500).inputFiles()[0]).parent
+        table = simulated_table(spark, folder, 100_000, 500).inputFiles()[0].rpartition("/")[0]
     versions = {"today": _ROOT, RELEASE: _release(folder)}
-    every = [
-        {
-            name: float(_python(code, folder, "-c", _WIDE_FIT, table))
-            for name, code in versions.items()
-        }
-        for _ in range(runs)
-    ]
-    yield ratio("a fit on 100,000 rows of 500 features", _medians(every), "today", RELEASE)
+    work = {
+        n: partial(_python, code, folder, "-c", _WIDE_FIT, table) for n, code in versions.items()
+    }
+    yield ratio("a fit on 100,000 rows of 500 features", medians(work, runs), "today", RELEASE)
 
 
 def demo(folder: Path, runs: int) -> Iterator[Result]:
@@ -59,18 +52,12 @@ def demo(folder: Path, runs: int) -> Iterator[Result]:
     old = _release(folder)
     jobs = {"today": (_ROOT, _ROOT), "its job today": (_ROOT, old), RELEASE: (old, old)}
 
-    def seconds(code: Path, settings: Path) -> float:
+    def run(code: Path, settings: Path) -> None:
         with tempfile.TemporaryDirectory(dir=folder) as own:
             Path(own, "out").mkdir()
             shutil.copy(_ROOT / "out/flights.csv.zip", Path(own, "out"))
-            start = time.perf_counter()
             _python(code, Path(own), "-m", "cqrspark", "run", settings / "conf/flights.yaml")
-            return time.perf_counter() - start
 
-    found = _medians([{name: seconds(*job) for name, job in jobs.items()} for _ in range(runs)])
-    yield ratio("make demo", found, "today", RELEASE)
-    yield ratio("the release's demo job", found, "its job today", RELEASE)
-
-
-def _medians(runs: list[dict[str, float]]) -> dict[str, float]:
-    return {name: median(run[name] for run in runs) for name in runs[0]}
+    seconds = medians({name: partial(run, *job) for name, job in jobs.items()}, runs)
+    yield ratio("make demo", seconds, "today", RELEASE)
+    yield ratio("the release's demo job", seconds, "its job today", RELEASE)

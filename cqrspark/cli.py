@@ -11,10 +11,10 @@ _FLAGS = {
     "input": ("PATH", "a file, a directory or a catalog table"),
     "label": ("COLUMN", "the numeric column to cover"),
     "model": ("DIR", "the model's directory"),
-    "output": ("PATH", "where the result goes"),
-    "mode": ("MODE", "error (the default), append, overwrite or merge"),
+    "output": ("PATH", "the table to write; for recalibrate and compare, a directory"),
+    "mode": ("MODE", "error (the default), append, overwrite or, except for totals, merge"),
     "where": ("SQL", "read only the rows that meet this condition"),
-    "report": ("DIR", "write report.html and report.json here"),
+    "report": ("DIR", "write report.html and report.json here; a fit holds out rows for it"),
 }
 _COMMANDS = {
     "fit": ("train, calibrate and save a model", "input label model where report"),

@@ -65,7 +65,7 @@ def _bounds(value: Any) -> tuple[float | None, float | None]:
 def threshold_type(value: Any) -> float | str:
     if isinstance(value, str) and value:
         return value
-    if declared.is_number(value) and not math.isnan(value):
+    if declared.is_number(value):
         return float(value)
     raise Needs("a number, or the name of a column")
 

@@ -22,9 +22,7 @@ from cqrspark.spark import runtime
 
 # A small table never repays the JVM's optimizing compiler, which keeps a core busy.
 _SMALL_BYTES = 16 * 2**20
-_QUICK_JVM = {
-    "spark.driver.defaultJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m"
-}
+_QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m"
 
 
 @contextmanager
@@ -44,8 +42,13 @@ def spark_for(job: Job) -> Iterator[SparkSession]:
 
 def _start(job: Job) -> SparkSession:
     inputs = [path for path in (job.io.input, job.io.score_input) if path]
-    quick = _QUICK_JVM if all(map(_is_small, inputs)) else {}
-    return get_spark(*_formats(job), conf={**quick, **(job.io.spark_conf or {})})
+    own = os.environ.get("SPARK_SUBMIT_OPTS", "")  # a Spark setting would replace the user's
+    if all(map(_is_small, inputs)):
+        os.environ["SPARK_SUBMIT_OPTS"] = f"{_QUICK_JVM} {own}"
+    try:
+        return get_spark(*_formats(job), conf=job.io.spark_conf)
+    finally:
+        os.environ["SPARK_SUBMIT_OPTS"] = own
 
 
 def _is_small(table: str) -> bool:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqrspark.features.text_hash import mixed
+from cqrspark.features.text_hash import mixed, row_hashes
 from cqrspark.storable import check, check_array, storable
 
 MAX_ROWS = 1_000_000  # of a larger training set, a sample by fingerprint is remembered
@@ -23,11 +23,7 @@ _FALSE_ALARM_RATE = 1e-6
 
 
 def fingerprints(features: np.ndarray, label: np.ndarray) -> np.ndarray:
-    state = np.zeros(len(label), np.uint64)
-    for column in (*features.T, label):
-        # Every NaN gets the same bits, and so do both zeros.
-        state = mixed(state ^ np.where(np.isnan(column), np.nan, column + 0.0).view(np.uint64))
-    return state
+    return row_hashes([*features.T, label])
 
 
 def sample_share(training_rows: int) -> float:

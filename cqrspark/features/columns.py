@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from cqrspark.errors import DataError, suggestion
+from cqrspark.features.encoding import Encoding
 from cqrspark.features.key_text import key_in_spark
 from cqrspark.features.kind import Feature
 from cqrspark.features.kinds import KINDS, TIMES, kind_of
@@ -87,6 +88,9 @@ class Columns:
 
     def feature(self, feature: Feature, time_zone: str) -> Column:
         return KINDS[feature.kind].in_spark(*self.source(feature), time_zone)
+
+    def features(self, encoding: Encoding) -> list[Column]:
+        return [self.feature(feature, encoding.time_zone) for feature in encoding.features]
 
     def holds_times(self, name: str) -> bool:
         return name in self and kind_of(self.field(name, "time_col").dataType) in _ORDERED

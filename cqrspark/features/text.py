@@ -43,7 +43,11 @@ class Text(Kind):
         vocabulary = feature.hashed_vocabulary
         codes = vocabulary["exact"].places(identities(column, "exact"))
         if feature.folds_case and len(unseen := np.flatnonzero(codes < 0)):
-            codes[unseen] = vocabulary["folded"].places(identities(column, "folded")[unseen])
+            if feature.identity == "folded" or 4 * len(unseen) > len(codes):  # others may share it
+                hashes = identities(column, "folded")[unseen]
+            else:
+                hashes = identities(one_array(column).take(unseen), "folded")
+            codes[unseen] = vocabulary["folded"].places(hashes)
         np.append(np.arange(len(feature.vocabulary)), np.nan).take(codes, out=out[0], mode="wrap")
 
 

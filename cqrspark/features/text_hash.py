@@ -4,6 +4,7 @@ A text's hash is the sum of one random number for each byte in its place, mixed 
 models depend on it, and no library promises to keep its own hash.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,14 @@ def mixed(values: np.ndarray) -> np.ndarray:
     for shift, factor in ((30, _FIRST), (27, _SECOND)):
         values = (values ^ (values >> np.uint64(shift))) * factor
     return values ^ (values >> np.uint64(31))
+
+
+def row_hashes(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """Of doubles. Every NaN gets the same bits, and so do both zeros."""
+    state = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        state = mixed(state ^ np.where(np.isnan(column), np.nan, column + 0.0).view(np.uint64))
+    return state
 
 
 def folded(texts: Any) -> Any:

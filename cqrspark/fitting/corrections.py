@@ -91,14 +91,21 @@ def correct(
     return calibration
 
 
+def kept_steps(
+    scores: ConformityScores, levels: Sequence[float | None], kept: np.ndarray
+) -> list[Steps]:
+    """For each score: the steps of the pooled rows, and then those of the groups that are kept."""
+    parts = [scores.steps(levels, by_group) for by_group in (False, True)[: 1 + kept[1:].any()]]
+    wanted = kept if len(parts) > 1 else kept[:1]
+    return [Steps.joined(each, wanted) for each in zip(*parts, strict=True)]
+
+
 def _weighted(
     scores: ConformityScores, counts: Counts, rule: Rule, levels: Sequence[float], kept: np.ndarray
 ) -> tuple[np.ndarray, tuple[Steps, ...]]:
     """Weighted conformal prediction (Tibshirani et al. 2019), first for rows of mean weight."""
     tails = [float(tail_level(level, rule.symmetric)) for level in levels]
-    parts = [scores.steps(tails, by_group) for by_group in (False, True)[: 1 + kept[1:].any()]]
-    wanted = kept if len(parts) > 1 else kept[:1]
-    every = [Steps.joined(each, wanted) for each in zip(*parts, strict=True)]
+    every = kept_steps(scores, tails, kept)
     if rule.never_negative and counts.negative == 1:  # see `Rule.given`
         for i, steps in enumerate(every):
             reached = steps.reached - counts.negative_weight

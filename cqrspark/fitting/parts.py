@@ -88,12 +88,15 @@ def _remedy(settings: Settings) -> str:
 
 
 def check_group_count(rows: DataFrame) -> None:
-    """Refuse too many groups before anything is trained. An estimate spares the exact count."""
-    groups = rows.agg(F.approx_count_distinct("group", 0.02)).collect()[0][0]
-    if groups > 0.8 * MAX_GROUPS:
-        groups = rows.select("group").distinct().count()
-    if groups > MAX_GROUPS:
+    """Refuse too many groups before anything is trained."""
+    if groups := count_beyond(rows.select("group"), MAX_GROUPS):
         raise DataError(
             f"group_cols makes {groups:,} groups, and the limit is {MAX_GROUPS:,}. "
             "Group by fewer or coarser columns."
         )
+
+
+def count_beyond(values: DataFrame, limit: int) -> int | None:
+    """One column's distinct values, if past the limit. An estimate spares the exact count."""
+    count = values.agg(F.approx_count_distinct(values.columns[0], 0.02)).collect()[0][0]
+    return count if count > 0.8 * limit and (count := values.distinct().count()) > limit else None

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from cqrspark.errors import ModelError, SettingsError
-from cqrspark.learners.design import Design, Designed
+from cqrspark.learners.dense_model import Designed
+from cqrspark.learners.design import Design
 from cqrspark.learners.interface import (
     Learner,
     Predictor,

@@ -6,15 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from cqrspark.kernel_cache import kernel
-from cqrspark.learners.interface import Predictor, TrainingSet
+from cqrspark.learners.interface import TrainingSet
 from cqrspark.learners.kernels.columns import as_columns
-from cqrspark.learners.kernels.dense import Layer
 from cqrspark.storable import check, check_array, storable, within
 
 _SAMPLE_ROWS = 100_000
 _MAX_CATEGORY_COLUMNS = 512
 _MIN_CATEGORY_ROWS = 3
-_BATCH_CELLS = 2**17  # which stay in the processor's cache
 
 
 @storable("design")
@@ -129,39 +127,3 @@ def _moments(values: np.ndarray) -> tuple[float, float, float, float]:
     values = np.clip(values, low, high)
     # The range term keeps a rare flag from becoming a huge z-score.
     return low, high, values.mean(), max(values.std(), np.ptp(values) / 20) or 1.0
-
-
-@storable("dense")
-@dataclass(frozen=True)
-class DenseModel:
-    """The mean of several stacks of layers on one design. A linear model is one stack of one."""
-
-    design: Design
-    members: tuple[tuple[Layer, ...], ...]
-
-    def __post_init__(self) -> None:
-        check(self.members and all(self.members), "layers")
-
-    def predict(self, features: np.ndarray) -> np.ndarray:
-        total = np.zeros((len(self.members[0][-1].bias), len(features)))
-        columns, batch = as_columns(features), max(512, _BATCH_CELLS // self.design.width)
-        for start in range(0, max(len(features), 1), batch):
-            design = self.design.apply_to(columns, start, min(start + batch, len(features)))
-            for layers in self.members:
-                values = design
-                for layer in layers:
-                    values = layer.apply(values)
-                total[:, start : start + batch] += values
-        return total.T / len(self.members)
-
-
-@storable("designed")
-@dataclass(frozen=True)
-class Designed:
-    """A predictor that takes the design, one row after another, in place of the features."""
-
-    design: Design
-    inner: Predictor
-
-    def predict(self, features: np.ndarray) -> np.ndarray:
-        return self.inner.predict(self.design.apply(features).T)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from cqrspark.declared import Declared, flag, number, setting, whole
-from cqrspark.learners.design import Design, Designed
+from cqrspark.learners.dense_model import Designed
+from cqrspark.learners.design import Design
 from cqrspark.learners.interface import (
     Predictor,
     QuantileGrid,

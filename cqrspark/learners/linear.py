@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cqrspark.declared import Declared, number, setting, whole
-from cqrspark.learners.design import DenseModel, Design
+from cqrspark.learners.dense_model import DenseModel
+from cqrspark.learners.design import Design
 from cqrspark.learners.interface import (
     QuantileGrid,
     TrainedPredictor,

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-_DROPPED = np.uint64(52 - 23)
-_ONE = np.uint64(1)
+_ONE, _DROPPED = np.uint64(1), np.uint64(52 - 23)
+_UNDER_HALF, _KEPT = np.uint64(2**28 - 1), np.uint64(2**64 - 2**29)
 
 
 def rounded(values: np.ndarray) -> np.ndarray:
     """Doubles, rounded as a float32 would round them, but over a double's whole range."""
     bits = values.view(np.uint64)
-    half_or_less = (_ONE << _DROPPED - _ONE) - _ONE + (bits >> _DROPPED & _ONE)  # ties go to even
-    return ((bits + half_or_less) >> _DROPPED << _DROPPED).view(np.float64)
+    is_odd = (bits >> _DROPPED) & _ONE  # a tie goes to the even side
+    return ((bits + _UNDER_HALF + is_odd) & _KEPT).view(np.float64)

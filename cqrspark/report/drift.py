@@ -15,9 +15,7 @@ from cqrspark.spark import compat, shipping
 
 
 def drift(frame: DataFrame, source: BandSource) -> pd.DataFrame:
-    columns, encoding = Columns(frame), source.encoding
-    inputs = [columns.feature(feature, encoding.time_zone) for feature in encoding.features]
-    return drift_of_inputs(frame, inputs, source)
+    return drift_of_inputs(frame, Columns(frame).features(source.encoding), source)
 
 
 def drift_of_inputs(frame: DataFrame, inputs: Sequence[Column], source: BandSource) -> pd.DataFrame:

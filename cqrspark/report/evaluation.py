@@ -167,7 +167,8 @@ def _evaluate(
         some = rows.where(F.pmod(row_hash, F.lit(count // 100_000 + 1)) == 0)
         some = some if count > 100_000 and not some.isEmpty() else rows
         trained, moved, inputs = 0.0, no_findings(), [f"x{i}" for i in range(len(features))]
-        if len(features) == len(model.source.encoding.features):
+        has_features = len(features) == len(model.source.encoding.features)
+        if has_features:
             moved = drift_of_inputs(some, [*map(F.col, inputs)], model.source)
             trained = (
                 0.0
@@ -197,8 +198,7 @@ def _evaluate(
         if by_feature:
             tables.append(feature_counts(rows, levels, by_feature))
         needed = {"group": settings.group_cols, "bundle": settings.total_cols}
-        is_whole = len(features) == len(model.source.encoding.features)
-        is_whole &= all(name in rows.columns for name in needed if needed[name])
+        is_whole = has_features and all(name in rows.columns for name in needed if needed[name])
         decisions = decision_figures(rows, inputs if is_whole else None, every, model)
         shown = ["label", PREDICTION.name(), *bound_names(levels[-1])]
         sample = rows.orderBy(row_hash).select(*shown).limit(_SAMPLE_ROWS)

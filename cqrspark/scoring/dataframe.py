@@ -47,8 +47,7 @@ def probability_above(
 
 
 def _inputs(columns: Columns, model: ModelContents) -> list[Column]:
-    settings, encoding = model.settings, model.source.encoding
-    inputs = [columns.feature(feature, encoding.time_zone) for feature in encoding.features]
+    settings, inputs = model.settings, columns.features(model.source.encoding)
     if settings.group_cols:
         inputs.append(columns.key(settings.group_cols, "group_cols"))
     if settings.weight_col:

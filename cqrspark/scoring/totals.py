@@ -49,7 +49,7 @@ def totals(frame: DataFrame, model: ModelContents, ship: Shipper) -> DataFrame:
     totals_in(model)
     settings, encoding, columns = model.settings, model.source.encoding, Columns(frame)
     names = [columns.field(name, "total_cols").name for name in settings.total_cols or ()]
-    features = [columns.feature(feature, encoding.time_zone) for feature in encoding.features]
+    features = columns.features(encoding)
     keys = {f"k{i}": column(name) for i, name in enumerate(names)}
     keys["named"] = columns.key(names, "total_cols") != group_key([None] * len(names))
     if settings.totals_have_groups:

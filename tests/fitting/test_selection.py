@@ -79,7 +79,7 @@ def test_many_small_groups_take_two_passes(spark):
     with counted_jobs(spark) as jobs:
         found = select_ranks(rows, ["v", "v"], ranks, sizes, names, Effort(most_values=1000))
     np.testing.assert_array_equal(found, (ranks - 1) * groups + np.arange(groups))
-    assert len(jobs) == 8  # as above, the first rows, and a broadcast
+    assert len(jobs) == 7  # as above, the first rows, and a broadcast
 
 
 @pytest.mark.connect

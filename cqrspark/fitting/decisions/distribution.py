@@ -12,6 +12,7 @@ from cqrspark.conformal.ties import LOOKED_AT, Ties
 from cqrspark.contents.decisions import Distribution
 from cqrspark.features.kind import doubles
 from cqrspark.fitting.cached_scores import CachedScores
+from cqrspark.fitting.corrections import kept_steps
 from cqrspark.fitting.split import Part
 from cqrspark.settings import Settings
 from cqrspark.spark import compat
@@ -46,9 +47,7 @@ def distribution_of(scores: CachedScores, ties: Ties, settings: Settings) -> Dis
         counts.rows, counts.independent, settings.coverage[-1], settings.confidence
     )
     kept = np.append(True, (ranks <= counts.rows)[1:])
-    parts = [places.steps([None], by_group)[0] for by_group in (False, True)[: 1 + kept[1:].any()]]
-    steps = Steps.joined(parts, kept if len(parts) > 1 else kept[:1])
-    return Distribution(steps, tuple(counts.groups[kept[1:]]), ties)
+    return Distribution(kept_steps(places, [None], kept)[0], tuple(counts.groups[kept[1:]]), ties)
 
 
 def mixed(

@@ -23,15 +23,15 @@ from itertools import count
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from cqrspark.errors import SourceChangedError
 from cqrspark.fitting.selection import shared_cuts
+from cqrspark.fitting.selection.groups import as_frame
 from cqrspark.spark import compat
 
 _MAX_CELLS = 2_000_000
-_CELLS_PER_ARRAY = 10_000
 _TINY, _SMALL = 100, 50_000  # rows in a group: sorted whole, and too few for a cheap sample
 _SORTED = "sort_array(collect_list(value))"
 
@@ -182,6 +182,7 @@ class _Search:
         results = [*(f"end_{i}" for i in range(4)), pick]
         # A bracket leaves most rows uncounted, and its rank relies on their number.
         *counts, found = self._by_cell(rows, cells, aggregates, results, recounts=self.sampled)
+        self.sampled = False
         ends = np.nan_to_num([*counts, size]).astype(np.int64)
         if np.where(second == self.high[cells], ends[3] != size, ends[3] > size).any():
             raise SourceChangedError
@@ -242,11 +243,3 @@ class _Search:
         positions = np.searchsorted(cells, table["cell"].to_numpy())
         found[:, positions] = [column.to_numpy() for column in table.columns[1:]]
         return found
-
-
-def as_frame(spark: SparkSession, table: pa.Table) -> DataFrame:
-    """Spark hashes a local table row by row while it plans, so the rows travel in a few arrays."""
-    ends = pa.array([*range(0, len(table), _CELLS_PER_ARRAY), len(table)], pa.int32())
-    arrays = [pa.ListArray.from_arrays(ends, column.combine_chunks()) for column in table.columns]
-    packed = compat.from_arrow(spark, pa.table(arrays, table.column_names))
-    return packed.select(F.inline(F.arrays_zip(*table.column_names)))

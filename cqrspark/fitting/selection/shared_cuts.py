@@ -6,11 +6,11 @@ groups to a few values. The counts are exact wherever the cuts fall.
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from cqrspark.errors import SourceChangedError
+from cqrspark.fitting.selection.groups import group_places
 from cqrspark.spark import compat
 
 _PILOT_ROWS = 5000
@@ -31,12 +31,10 @@ def counts_up_to(values: DataFrame, cuts: np.ndarray, groups: pa.Array) -> np.nd
     below = [F.col("value") <= of_target(cut) for cut in cuts.T]
     counts = [F.count_if(each).alias(f"count_{i}") for i, each in enumerate(below)]
     table = compat.collect_arrow(values.where(below[-1]).groupBy("target", "group").agg(*counts))
-    group = pc.index_in(table["group"], value_set=groups.cast(table["group"].type))
-    if group.null_count:
-        raise SourceChangedError
+    group = group_places(table, groups)
     found = np.zeros((len(below), len(cuts), len(groups)), np.int64)
     for counted, column in zip(found, table.columns[2:], strict=True):
-        counted[table["target"].to_numpy(), group.to_numpy()] = column.to_numpy()
+        counted[table["target"].to_numpy(), group] = column.to_numpy()
     return found
 
 

@@ -12,13 +12,12 @@ import math
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from cqrspark.conformal.steps import Steps, Thinning
 from cqrspark.errors import SourceChangedError
-from cqrspark.fitting.selection.search import as_frame
+from cqrspark.fitting.selection.groups import as_frame, group_places
 from cqrspark.spark import compat
 
 _PILOT_ROWS, _BUCKET_ROWS, _MOST_BUCKETS, _MOST_CELLS = 500, 2000, 50_000, 2_000_000
@@ -97,9 +96,4 @@ def _bucket(frame: DataFrame, column: str, count: int) -> Column:
 
 
 def _cells(table: pa.Table, groups: tuple[str, pa.Array] | None) -> np.ndarray:
-    if not groups:
-        return np.zeros(len(table), np.int64)
-    found = pc.index_in(table["group"], value_set=groups[1].cast(table["group"].type))
-    if found.null_count:
-        raise SourceChangedError
-    return found.to_numpy()
+    return group_places(table, groups[1]) if groups else np.zeros(len(table), np.int64)

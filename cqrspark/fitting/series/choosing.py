@@ -14,11 +14,12 @@ from cqrspark.features.kind import Feature
 from cqrspark.features.kinds import MOMENTS, width_of
 from cqrspark.features.times import DAY
 from cqrspark.fitting.outlook import clocks_in
+from cqrspark.fitting.parts import count_beyond
 from cqrspark.fitting.rows.labelled import LabelledRows
+from cqrspark.fitting.sample_task import in_one_task, sample_rows
 from cqrspark.fitting.split import Split
 from cqrspark.fitting.timeline import Timeline
 from cqrspark.fitting.training_table import read_features
-from cqrspark.fitting.workers.sample_task import in_one_task, sample_rows
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.learners.series.choice import Trial
 from cqrspark.learners.series.follower import Follower, series_ids
@@ -37,10 +38,9 @@ def series_hash(names: Sequence[str]) -> Column:
 
 
 def check_series_count(rows: LabelledRows, settings: Settings) -> None:
-    """Refuse too many before anything is trained. An estimate spares the exact count."""
+    """Refuse too many before anything is trained."""
     hashes = rows.usable.select(series_hash(rows.named(settings.series_cols or ())).alias("series"))
-    count = hashes.agg(F.approx_count_distinct("series", 0.02)).collect()[0][0]
-    if count > 0.8 * MAX_SERIES and (count := hashes.distinct().count()) > MAX_SERIES:
+    if count := count_beyond(hashes, MAX_SERIES):
         raise DataError(
             f"series_cols makes {count:,} series, and the limit is {MAX_SERIES:,}. Name fewer or "
             "coarser columns, or fit a model for each part of the table."

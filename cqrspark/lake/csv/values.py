@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cqrspark.errors import DataError, suggestion
+from cqrspark.features.text_hash import one_array
 from cqrspark.lake.csv.cells import Cells, CsvOptions
 from cqrspark.lake.csv.column_use import ColumnUse
 from cqrspark.lake.csv.dates import LOOKS_LIKE_DATE, Dates
@@ -83,7 +84,7 @@ def typed_table(cells: Cells, file: str, options: CsvOptions, use: ColumnUse) ->
         use = use.with_kinds({name: "text"})
     columns = []
     for name, chunks in zip(cells.names, cells.columns, strict=True):
-        raw = pa.concat_arrays([pa.array([], pa.string()), *chunks.chunks]).dictionary_encode()
+        raw = one_array(chunks).dictionary_encode()
         text = pc.replace_substring_regex(pc.utf8_trim_whitespace(raw.dictionary), r"\r\n?", "\n")
         words = options.null_values or _null_words(text, use.categories.get(name.lower()))
         coded = pc.if_else(pc.is_in(text, pa.array(["", *words])), None, text).dictionary_encode()
@@ -132,7 +133,7 @@ def typed_table(cells: Cells, file: str, options: CsvOptions, use: ColumnUse) ->
         if not (
             is_plain and raw.equals(pa.chunked_array([typed[-1].cast(pa.string()).fill_null("")]))
         ):
-            spelt[column.name] = raw
+            spelt[column.name] = one_array(raw)  # Spark would make a task of each chunk
             if column.lost_words if is_text else is_passenger and _loses(column, values):
                 lossy.add(column.name)
     return Typed(pa.table(typed, names=cells.names), spelt, frozenset(lossy))

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cqrspark.learners.design import DenseModel, Design
+from cqrspark.learners.dense_model import DenseModel
+from cqrspark.learners.design import Design
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.learners.kernels.dense import Layer
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cqrspark.learners.boosting.cross_boosting import CrossBooster
-from cqrspark.learners.design import DenseModel
+from cqrspark.learners.dense_model import DenseModel
 from cqrspark.learners.interface import TrainingSet
 
 _PARAMS = {"objective": "l2", "learning_rate": 0.35, "num_leaves": 31}

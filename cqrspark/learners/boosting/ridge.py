@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cqrspark.learners.design import DenseModel, Design
+from cqrspark.learners.dense_model import DenseModel
+from cqrspark.learners.design import Design
 from cqrspark.learners.interface import FOLDS, TrainingSet
 from cqrspark.learners.kernels.dense import Layer
 from cqrspark.storable import check_array, storable

@@ -20,7 +20,7 @@ from cqrspark.learners.boosting.lightgbm_export import export
 from cqrspark.learners.boosting.opening import try_openings
 from cqrspark.learners.boosting.plan import LARGE_ROWS, Plan
 from cqrspark.learners.boosting.ridge import fit_index
-from cqrspark.learners.design import DenseModel
+from cqrspark.learners.dense_model import DenseModel
 from cqrspark.learners.interface import (
     FOLDS,
     Predictor,
@@ -30,6 +30,7 @@ from cqrspark.learners.interface import (
 )
 from cqrspark.learners.kernels.boosted import BoostedTrees, Chain
 from cqrspark.learners.kernels.replay import MAX_LEAVES
+from cqrspark.learners.rounding import rounded
 from cqrspark.learners.warp import Warp, Warped
 from cqrspark.storable import check, check_array, storable
 
@@ -42,7 +43,7 @@ _CENTRE_OPTIONS = ("learning_rate", "num_leaves", "min_data_in_leaf")
 @storable("boosting")
 @dataclass(frozen=True)
 class BoostedQuantiles:
-    index: Predictor  # a `Line`, or in format 1 a `DenseModel`
+    index: Predictor  # a `Line`, or in an earlier model a `DenseModel`
     index_weight: float
     centre: BoostedTrees
     spread: BoostedTrees
@@ -171,8 +172,7 @@ def _with_room(features: np.ndarray, contrasts: DenseModel | None) -> np.ndarray
 
 
 def _spread(log_spread: np.ndarray, unit: float) -> np.ndarray:
-    # Rounding hides the last bit of exp, in which processors differ.
-    return unit * np.exp(log_spread.clip(-30, 30)).astype(np.float32).astype(np.float64)
+    return unit * rounded(np.exp(log_spread.clip(-30, 30)))
 
 
 def _weighted_quantiles(values: np.ndarray, weight: np.ndarray, probabilities: Any) -> np.ndarray:

@@ -98,7 +98,7 @@ def tables_in(predictor: Predictor | None) -> tuple[EntityTable, ...]:
 
 
 def _joined(features: np.ndarray, kept: np.ndarray, values: Sequence[np.ndarray]) -> np.ndarray:
-    return np.vstack([*(features[:, column] for column in kept), *values]).T
+    return np.vstack([features.T[:0], *(features[:, column] for column in kept), *values]).T
 
 
 def within_limits(totals: Sequence[Totals]) -> list[Totals]:

@@ -54,11 +54,11 @@ class Totals(NamedTuple):
     ) -> np.ndarray:
         """For each row: its id's sums over the `parts` of the blocks before its own."""
         running, sums = np.zeros((3, len(self.ids) + 1)), np.zeros((3, len(places)))
-        waiting = sorted(parts, key=lambda part: -part[0])
+        waiting, lookup = sorted(parts, key=lambda part: -part[0]), Lookup(self.ids)
         for block in np.unique(blocks):
             while waiting and waiting[-1][0] < block:
                 part = waiting.pop()[1]
-                running[:, self.places(part.ids)] += part.sums
+                running[:, lookup.places(part.ids)] += part.sums
             running[:, -1] = 0  # the ids past the limit
             sums[:, blocks == block] = running[:, places[blocks == block]]
         return sums

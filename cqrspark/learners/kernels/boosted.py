@@ -1,4 +1,4 @@
-"""Sums of boosted trees, a block of rows at a time: `buckets.py`, and then `replay.py`."""
+"""Sums of boosted trees. `layout.py` plans them, and `buckets.py` and `replay.py` run a block."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

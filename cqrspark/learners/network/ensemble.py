@@ -6,7 +6,8 @@ import numpy as np
 
 from cqrspark.declared import Declared, flag, number, setting, whole
 from cqrspark.errors import require
-from cqrspark.learners.design import DenseModel, Design
+from cqrspark.learners.dense_model import DenseModel
+from cqrspark.learners.design import Design
 from cqrspark.learners.interface import FOLDS, QuantileGrid, TrainedPredictor, TrainingSet
 from cqrspark.learners.network.team import Team
 from cqrspark.learners.warp import Warp, Warped

@@ -20,7 +20,7 @@ _PARAMS = {"objective": "l2", "learning_rate": 0.3, "num_leaves": 31, "lambda_l2
 class Effects:
     columns: np.ndarray
     scale: float
-    line: Predictor
+    line: Predictor  # as `BoostedQuantiles.index`
     trees: BoostedTrees
 
     def __post_init__(self) -> None:

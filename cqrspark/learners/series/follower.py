@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from cqrspark.features.encoding import Encoding
 from cqrspark.features.kind import doubles
-from cqrspark.features.text_hash import identities, mixed
+from cqrspark.features.text_hash import identities, row_hashes
 from cqrspark.learners.preparation.target import Target
 from cqrspark.learners.rounding import rounded
 from cqrspark.learners.series.effects import Effects
@@ -32,12 +32,11 @@ class Reading(NamedTuple):
 
 def series_ids(columns: list[Any]) -> np.ndarray:
     """From the Arrow forms of `series_cols`. Saved models depend on it."""
-    state = np.zeros(len(columns[0]), np.uint64)
-    for column in columns:
-        is_text = pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
-        values = identities(column, "exact") if is_text else doubles(column)
-        state = mixed(state ^ np.where(np.isnan(values), np.nan, values + 0.0).view(np.uint64))
-    return state.view(np.int64)
+    texts = pa.string(), pa.large_string()
+    values = [
+        identities(each, "exact") if each.type in texts else doubles(each) for each in columns
+    ]
+    return row_hashes(values).view(np.int64)
 
 
 @storable("follower")
