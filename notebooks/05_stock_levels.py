@@ -75,6 +75,6 @@ print(model.evaluate(new_days))
 # COMMAND ----------
 
 # MAGIC %md
-# MAGIC These levels are for days like those of the history. Fitted up to November with `time_col`,
-# MAGIC and left alone, they were enough on only 68% of December's desk-days. To plan for tomorrow,
-# MAGIC recalibrate each night, as in the second notebook.
+# MAGIC These levels are for days like those of the history. Left alone, they fall short when
+# MAGIC the season turns. To plan for tomorrow, set `time_col` and recalibrate each night, as in the
+# MAGIC second notebook.
