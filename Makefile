@@ -6,8 +6,9 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 SPARK := 'pyspark>=4.1,<4.2'
 UV := $(BIN)/uv --quiet
 
-.PHONY: install demo test test-slow test-processes test-cluster test-connect test-install test-stacks
-.PHONY: test-oldest test-newest test-s3 test-hosts test-databricks test-older lint benchmark-setup clean
+.PHONY: install demo test test-slow test-long test-processes test-cluster test-connect
+.PHONY: test-install test-stacks test-oldest test-newest
+.PHONY: test-s3 test-hosts test-databricks test-older lint benchmark-setup clean
 
 install: .venv/.spark
 
@@ -18,10 +19,13 @@ demo: .venv/.spark out/flights.csv.zip
 test: .venv/.test
 	$(BIN)/pytest -n 2 --dist loadfile
 
-test-slow: test-processes test-cluster test-connect
+test-slow: test-long test-processes test-connect test-cluster
+
+test-long: .venv/.extras
+	$(BIN)/pytest -m '(slow or large) and not connect' --ignore tests/slow
 
 test-processes: .venv/.extras out/flights.csv.zip
-	$(BIN)/pytest -m '(slow or large) and not connect'
+	$(BIN)/pytest -m slow tests/slow
 
 test-cluster: .venv/.extras
 	$(BIN)/pytest -m cluster --cluster
@@ -35,7 +39,7 @@ test-install: .venv/.test
 test-stacks: test-oldest test-newest
 
 test-oldest: .venv-16.4/.ready
-	.venv-16.4/bin/pytest -m 'core and not (lake or large)' -n 2 --dist loadfile
+	.venv-16.4/bin/pytest -m 'core and not (lake or large or slow)' -n 2 --dist loadfile
 
 test-newest: .venv-newest/.ready
 	.venv-newest/bin/pytest -m 'core and connect'
@@ -54,7 +58,7 @@ test-databricks: .venv/.extras out/flights.csv.zip \
 
 test-older: .venv-15.4/.ready .venv-16.4/.torch-2.6 .venv-17.3/.torch-2.7
 	.venv-15.4/bin/pytest tests/learners/test_kernels.py tests/scoring/test_passes.py
-	.venv-16.4/bin/pytest -m 'lake and not (slow or large)' -n 2 --dist loadfile
+	.venv-16.4/bin/pytest -m '(lake and not slow or core and slow and not lake) and not large' -n 2 --dist loadfile
 	.venv-16.4/bin/pytest -m cluster --cluster
 	.venv-17.3/bin/pytest -m cluster --cluster
 

@@ -18,7 +18,7 @@ table, model_path = f"{folder}/sales", f"{folder}/model"
 
 # The sales of 500 products. Each has its own size, and rises and falls at its own pace.
 sales = (
-    spark.range(22_000, numPartitions=2)
+    spark.range(21_500, numPartitions=2)
     .selectExpr("id", "int(id / 500) day", "id % 500 product", "rand(1) < 0.2 on_offer")
     .selectExpr("*", "(10 + product) * (2 + sin(product + day / (5 + product % 9))) usual")
     .selectExpr("*", "round(usual * if(on_offer, 1.5, 1) * exp(0.1 * randn(2))) sold")
@@ -35,7 +35,7 @@ estimator.fit(read_table(spark, table, where="day < 40")).save(model_path, overw
 
 # COMMAND ----------
 
-for day in (41, 42, 43):
+for day in (41, 42):
     model = ConformalQuantileModel.load(model_path)
     yesterday = read_table(spark, table, where=f"day = {day - 1}").frame
     print(f"Day {day - 1}:", model.evaluate(yesterday).verdict)
@@ -50,4 +50,4 @@ for day in (41, 42, 43):
 # COMMAND ----------
 
 print(model)
-read_table(spark, table, where="day = 43").frame.show(5)
+read_table(spark, table, where="day = 42").frame.show(5)

@@ -12,9 +12,11 @@ settings.load_profile("seeded")
 os.environ["PYSPARK_PYTHON"] = sys.executable
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
-# Short runs never repay the JVM's optimizing compiler.
+# Short runs never repay the JVM's optimizing compiler, nor its check of each class.
 os.environ["JAVA_TOOL_OPTIONS"] = (
-    "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Xmn400m -XX:ReservedCodeCacheSize=400m"
+    "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Xmn400m -XX:ReservedCodeCacheSize=400m "
+    "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseTransparentHugePages -XX:-PrintWarnings "
+    "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote"
 )
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 

@@ -132,7 +132,7 @@ def test_secret_options_reach_neither_the_log_nor_the_model(cli, sales, tmp_path
 
 @pytest.mark.lake
 @pytest.mark.connect
-@pytest.mark.parametrize("kind", ["delta", "iceberg"])
+@pytest.mark.parametrize("kind", ["delta", pytest.param("iceberg", marks=pytest.mark.slow)])
 def test_merge_night_after_night(spark, cli, model, saved_model, tmp_path, kind):
     table, key = tmp_path / "t", "shop`s id"
     rows = shops(spark, 40, seed=4).withColumn(key, F.col("id") % 20)

@@ -143,5 +143,6 @@ def test_training_rows_that_cannot_all_be_named_are_refused(spark, history, monk
     assert "Filter them out" in caplog.text
 
 
+@pytest.mark.slow
 def test_an_evaluation_says_when_training_rows_flatter_it(spark, history, model):
     assert "about 80% of these rows seem to have trained" in model.evaluate(history).verdict

@@ -74,6 +74,7 @@ def test_a_pipeline_that_trains_the_regressor_on_the_same_rows_warns(spark):
 
 
 @pytest.mark.connect
+@pytest.mark.slow
 def test_rows_without_a_point_are_dropped_from_a_fit_and_a_recalibration(spark, caplog):
     rows = shops(spark, 2000).withColumn("guess", F.expr("if(id % 10 = 0, null, 10 * size)"))
     estimator = ConformalQuantileRegressor(point_col="guess", exclude_cols="id", learner="linear")

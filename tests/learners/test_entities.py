@@ -72,3 +72,8 @@ def test_past_the_limits_the_commonest_ids_stay(monkeypatch):
     ids = [np.repeat(np.arange(n, dtype=float), np.arange(1, n + 1)) for n in (9, 2, 7)]
     kept = tables.within_limits([Totals.of(each, each) for each in ids])
     assert [each.ids.tolist() for each in kept] == [[4, 5, 6, 7, 8], [0, 1], [2, 3, 4, 5, 6]]
+
+
+def test_the_learner_gets_doubles_when_an_id_is_the_only_column():
+    values = [np.ones((3, 5), np.float32)]
+    assert tables._joined(np.ones((5, 2)), np.empty(0, np.int64), values).dtype == np.float64

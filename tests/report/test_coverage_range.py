@@ -61,6 +61,7 @@ def test_keys_of_one_row_or_none_change_nothing(spark):
     assert keyed.coverage_range() == plain.coverage_range()
 
 
+@pytest.mark.slow
 def test_identical_rows_without_a_key_stand_alone(spark):
     rows = keyed_ladder(spark, 5, 100).withColumn("k", F.lit(None).cast("long"))
     model = calibrated(rows, confidence=0.95, key_cols="k")

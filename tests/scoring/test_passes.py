@@ -14,6 +14,7 @@ from tests.servers import counted_jobs
 from tests.tables import shops, shops_pandas
 
 pytestmark = pytest.mark.core
+IN_A_LAKE = [pytest.mark.lake, pytest.mark.slow]
 
 
 class Counting:
@@ -58,7 +59,7 @@ def test_model_runs_once_for_each_row(spark, tmp_path):
 
 @pytest.mark.parametrize(
     "kind",
-    ["parquet", "csv", *(pytest.param(k, marks=pytest.mark.lake) for k in ("delta", "iceberg"))],
+    ["parquet", "csv", *(pytest.param(k, marks=IN_A_LAKE) for k in ("delta", "iceberg"))],
 )
 def test_the_summary_of_an_append_does_not_run_the_model_again(spark, tmp_path, cli, kind):
     learner, rows = Counting(tmp_path), spark.range(400).selectExpr("id x", "id % 7 label")

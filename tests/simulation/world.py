@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from cqrspark.conformal.conformity.methods import METHODS
 from cqrspark.settings import Settings
@@ -115,3 +116,10 @@ class World:
         columns = {"lo": centre - half, "med": centre, "hi": centre + half / 2, "label": label}
         columns |= {"w": 0.2 + 3 * x**2} if self.weights else {}
         return pd.DataFrame({**columns, "group": group, "key": key, "day": 0})
+
+
+def half_slow(worlds):
+    """`make test` takes every other one, and `make test-slow` the rest."""
+    return [
+        pytest.param(world, marks=[pytest.mark.slow] * (i % 2)) for i, world in enumerate(worlds)
+    ]

@@ -48,9 +48,8 @@ def test_jobs_on_executors_that_get_the_package_only_by_py_files(folder, tmp_pat
     conf = {name: value for name, value in servers.QUICK.items() if "PYTHONPATH" not in name}
     submit = [servers.SPARK_SUBMIT, "--master", "local-cluster[2,1,1024]", "--py-files", archive]
     for job, arguments in [
-        ("fit", "--model model"),
+        ("run", "--model model --output all"),
         ("score", "--model model --output scored"),
-        ("run", "--output all --set learner=linear"),
     ]:
         command = [
             *submit,

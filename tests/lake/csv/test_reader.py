@@ -184,3 +184,10 @@ def test_other_code_pages():
     text = "город,x\n" + "Москва и область,1\nНижний Новгород,2\nСанкт-Петербург,3\n" * 3
     assert read(text.encode("cp1251")) == read(text)
     assert read("a,b\nŁódź,1\n".encode("cp1250"), encoding="cp1250")["a"] == ["Łódź"]
+
+
+def test_a_long_file_comes_in_one_piece():
+    """Each piece would be a task of its own on a cluster."""
+    typed = parse("price,day\n" + "1.50,2024-01-31\n" * 3000, ColumnUse())
+    whole = typed.table.append_column("as typed", typed.cells["price"])
+    assert [len(batch) for batch in whole.to_batches()] == [3000]
