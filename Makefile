@@ -22,7 +22,7 @@ test: .venv/.test
 test-slow: test-long test-processes test-connect test-cluster
 
 test-long: .venv/.extras
-	$(BIN)/pytest -m '(slow or large) and not connect' --ignore tests/slow
+	$(BIN)/pytest -m 'slow or large' --ignore tests/slow
 
 test-processes: .venv/.extras out/flights.csv.zip
 	$(BIN)/pytest -m slow tests/slow

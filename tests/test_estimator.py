@@ -8,6 +8,7 @@ from tests.tables import shops
 
 @pytest.mark.core
 @pytest.mark.connect
+@pytest.mark.slow
 def test_the_gate_on_held_out_rows(spark):
     rows = spark.range(3000).selectExpr("id t", "randn(1) * if(id < 2400, 1, 3) label")
     estimator = ConformalQuantileRegressor(time_col="t", learner="linear")

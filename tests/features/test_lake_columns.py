@@ -80,6 +80,7 @@ def test_pandas_and_real_types_give_the_same_intervals(spark, fitted):
         np.testing.assert_array_equal(model.predict_pandas(table)[OUTPUTS], expected[OUTPUTS])
 
 
+@pytest.mark.slow
 def test_text_that_is_no_number_tonight_is_counted(spark, fitted, cli, tmp_path):
     model = fitted[0]
     rows = orders(spark, 5000, 5100).withColumn("engine", F.expr("if(id < 5007, 'tbd', engine)"))

@@ -38,6 +38,7 @@ def test_recalibration_leaves_those_rows_out_too(spark, sampled):
     assert sampled.recalibrate(frame(spark, HISTORY)).facts["rows"]["left_out"] >= 16_000
 
 
+@pytest.mark.slow
 def test_neither_calibration_labels_nor_partitions_reach_the_learner(spark, sampled, monkeypatch):
     train_source = fitting.train_source
 

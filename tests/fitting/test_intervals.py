@@ -45,6 +45,7 @@ def test_too_few_rows_are_refused(spark, rows, settings, needed):
 
 
 @pytest.mark.connect
+@pytest.mark.slow
 def test_long_ladder_over_many_partitions(spark):
     (row,) = score(spark, calibrated(ladder(spark, 199_999, partitions=23)))
     assert interval(row) == (-180_000, 180_000)

@@ -62,6 +62,7 @@ def test_round_trip_on_a_hadoop_file_system(model, other, hadoop_folder):
 
 
 @pytest.mark.connect
+@pytest.mark.slow
 def test_pipeline_saves_and_loads(spark, tmp_path):
     rows = shops(spark, 300)
     assembler = VectorAssembler(inputCols=["size", "staff"], outputCol="v")

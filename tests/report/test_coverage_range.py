@@ -43,6 +43,7 @@ def test_copies_of_a_row_add_no_precision(spark):
     assert "are worth 40 independent ones" in " ".join(str(model).split())
 
 
+@pytest.mark.slow
 def test_confidence_rests_on_the_keys(spark):
     # As for a ladder of 99 rows.
     model = calibrated(keyed_ladder(spark, 99, 30), key_cols="k", confidence=0.95)

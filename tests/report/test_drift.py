@@ -73,6 +73,7 @@ def test_score_names_the_feature_and_the_gate_stops_the_write(spark, model, cli,
     assert (code, "Drift in 'price'" in out, "500 rows written" in out) == (0, True, True)
 
 
+@pytest.mark.slow
 def test_run_publishes_nothing_when_the_rows_to_score_have_drifted(spark, cli, tmp_path):
     paths = {name: tmp_path / name for name in ("model", "input", "output")}
     rows = spark.range(2000).selectExpr("id", "if(id < 1500, randn(1), null) x", "randn(2) label")

@@ -44,6 +44,7 @@ def test_a_small_calibration_set_is_no_excuse(spark, from_20_rows, share, verdic
 
 
 @pytest.mark.connect
+@pytest.mark.slow
 def test_copies_of_a_row_are_judged_as_that_row(spark):
     model = calibrated(keyed_ladder(spark, 999, 1), key_cols="k")  # gives -900 to 900
 

@@ -10,7 +10,7 @@ from cqrspark.conformal import ranks
 from cqrspark.report.coverage_range import coverage_ranges
 from tests.simulation import in_memory
 from tests.simulation.claims import broken_claims
-from tests.simulation.world import CHOICES, World, half_slow
+from tests.simulation.world import CHOICES, World, mostly_slow
 from tests.tables import frame
 
 WORLDS = [World.draw(seed) for seed in range(30)]
@@ -22,7 +22,7 @@ def test_every_choice_is_drawn():
         assert {getattr(world, name) for world in WORLDS} == set(choices)
 
 
-@pytest.mark.parametrize("world", half_slow(WORLDS), ids=lambda world: world.seed)
+@pytest.mark.parametrize("world", mostly_slow(WORLDS), ids=lambda world: world.seed)
 def test_fresh_rows_bear_out_what_the_model_claims(world):
     assert not broken_claims(world, REPEATS)
 

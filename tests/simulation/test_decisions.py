@@ -11,7 +11,7 @@ from cqrspark.conformal.rule import Rule
 from cqrspark.fitting.decisions.totals import rule_of_totals
 from tests.simulation.claims import LATER_SCALE
 from tests.simulation.in_memory import Table, calibrated
-from tests.simulation.world import SHARED_NOISE, World, half_slow
+from tests.simulation.world import SHARED_NOISE, World, mostly_slow
 
 REPEATS = 60
 WORLDS = [
@@ -27,7 +27,7 @@ def test_every_setting_is_met():
     assert {world.nights for world in WORLDS} == {"none", "recalibrate", "adapt"}
 
 
-@pytest.mark.parametrize("world", half_slow(WORLDS), ids=lambda world: world.seed)
+@pytest.mark.parametrize("world", mostly_slow(WORLDS), ids=lambda world: world.seed)
 def test_bounds_and_probabilities_hold_on_fresh_rows(world):
     level = world.coverage[-1]
     settings = replace(

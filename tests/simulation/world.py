@@ -118,8 +118,9 @@ class World:
         return pd.DataFrame({**columns, "group": group, "key": key, "day": 0})
 
 
-def half_slow(worlds):
-    """`make test` takes every other one, and `make test-slow` the rest."""
+def mostly_slow(worlds):
+    """`make test` takes every third one, and `make test-slow` the rest."""
     return [
-        pytest.param(world, marks=[pytest.mark.slow] * (i % 2)) for i, world in enumerate(worlds)
+        pytest.param(world, marks=[pytest.mark.slow] * (i % 3 > 0))
+        for i, world in enumerate(worlds)
     ]

@@ -233,6 +233,7 @@ def test_old_rows_without_a_journal_are_kept(tmp_path):
 
 @pytest.mark.connect
 @pytest.mark.parametrize("part", ["", "day=1"])
+@pytest.mark.slow
 def test_spark_reads_the_old_rows_after_a_kill_between_renames(spark, tmp_path, monkeypatch, part):
     out, rows = tmp_path / "out", spark.range(4).selectExpr("id", "1 day")
     write_table(rows, out, partition_by="day")

@@ -62,6 +62,7 @@ def test_modes(spark, tmp_path, kind):
 
 
 @pytest.mark.parametrize("kind", TARGETS)
+@pytest.mark.slow
 def test_reruns_and_backfills_leave_one_copy(spark, tmp_path, kind):
     def write(rows, day, **more):
         slice_ = {"partition_by": "the day", "replace_where": f"`the day` = '{day}'"}
