@@ -73,19 +73,18 @@ def fit_index(data: TrainingSet) -> tuple[Line, np.ndarray]:
     sample, folds = data.take(rows) if len(rows) < len(data) else data, data.folds()[rows]
     numbers = np.vstack([np.ones(len(rows)), sample.label, plain.apply(sample.features)]).T
     inputs = _Inputs(np.ascontiguousarray(numbers), _flags(sample.features[:, columns], flag_of))
-    by_fold = [inputs.take(folds == fold) for fold in range(FOLDS)]
-    grams = [own.gram() for own in by_fold]
-    means = np.sum([gram[0] for gram in grams], axis=0) / len(rows)
-    grams = [_about(means, gram) for gram in grams]
-    whole = sum(grams[1:], grams[0])
+    whole = inputs.gram()
+    means = whole[0] / len(rows)
+    whole = _about(means, whole)
 
     judges = inputs.take(sample.sampled_rows(_JUDGING_CELLS // design.width))
     penalty, weight = _best_ridge(judges, means, whole, len(rows))
     predicted = np.empty(len(rows))
-    for fold, (own, gram) in enumerate(zip(by_fold, grams, strict=True)):
-        others = whole - gram
+    for mask in (folds == fold for fold in range(FOLDS)):
+        own = inputs.take(mask)
+        others = whole - _about(means, own.gram())
         solved = np.linalg.solve(others[2:, 2:] + penalty * np.eye(len(weight)), others[2:, 1])
-        predicted[folds == fold] = own.times(_on_inputs(solved, means, means[1]))
+        predicted[mask] = own.times(_on_inputs(solved, means, means[1]))
 
     layer = Layer.of(weight[None, : plain.width], _on_inputs(weight, means, means[1])[:1])
     by_code = np.append(weight[plain.width :], 0).astype(np.float32)[flag_of]
