@@ -21,6 +21,7 @@ LAYERS = [
         "version",
         "errors",
         "progress",
+        "warning",
         "redaction",
         "storable",
         "declared",
