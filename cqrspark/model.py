@@ -17,6 +17,7 @@ from cqrspark.errors import DataError
 from cqrspark.fitting.recalibrate import recalibrate
 from cqrspark.fitting.rows.tally import on_steady_rows
 from cqrspark.lake.csv.column_use import ColumnUse
+from cqrspark.lake.lineage import Lineage
 from cqrspark.lake.model_store import ModelStore
 from cqrspark.lake.reading import Source, frame_and_facts
 from cqrspark.report import description
@@ -98,7 +99,17 @@ class ConformalQuantileModel(Model, Stage):
     def _with(self, **changes: Any) -> "ConformalQuantileModel":
         # Settings that are newer than the model stay out of it, or its id would change.
         settings = {**self._contents.plain_settings, **changes}
-        return ConformalQuantileModel(replace(self._contents, plain_settings=settings))
+        return self._derived(replace(self._contents, plain_settings=settings))
+
+    @cached_property
+    def _lineage(self) -> Lineage:
+        return Lineage()
+
+    def _derived(self, contents: ModelContents) -> "ConformalQuantileModel":
+        """A model made from this one. Its saves check that they replace no newer model."""
+        model = ConformalQuantileModel(contents)
+        model._lineage = self._lineage.child()
+        return model
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         return dataframe.transform(dataset, self._contents, self._handle)
@@ -173,7 +184,7 @@ class ConformalQuantileModel(Model, Stage):
             batch_id=chosen.batch_id,
             source=facts,
         )
-        return ConformalQuantileModel(on_steady_rows(frame, work))
+        return self._derived(on_steady_rows(frame, work))
 
     def __str__(self) -> str:
         return description.describe(self._contents, self.id)
@@ -191,8 +202,11 @@ class ConformalQuantileModel(Model, Stage):
         return self._shipped["handle"]
 
     def _save_to(self, store: ModelStore, stage: dict[str, Any], overwrite: bool) -> None:
-        store.save(self._contents, stage, overwrite)
+        store.save(self._contents, stage, overwrite, self._lineage)
 
     @classmethod
     def _load_from(cls, store: ModelStore, trust_code: bool) -> "ConformalQuantileModel":
-        return cls(store.load(trust_code))
+        lineage = Lineage()
+        model = cls(store.load(trust_code, lineage))
+        model._lineage = lineage
+        return model

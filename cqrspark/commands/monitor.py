@@ -1,18 +1,22 @@
 """`cqrspark evaluate`, `recalibrate` and `describe`."""
 
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 
 from cqrspark.commands.inputs import check_apart, load_model, read_input, save_model
 from cqrspark.commands.job import Job
 from cqrspark.commands.session import spark_for
+from cqrspark.errors import ModelError
 from cqrspark.lake.files.file_system import local_path
+from cqrspark.lake.lineage import ModelReplacedError
 from cqrspark.lake.local_session import has_own_spark
 from cqrspark.lake.model_store import ModelStore
+from cqrspark.progress import log
 from cqrspark.report.plots import slice_names
 from cqrspark.report.report import Report
 from cqrspark.settings import AdaptSettings, GateSettings
 
 GATE_FAILED = 3
+_RECALIBRATION_TRIES = 3
 
 
 def evaluate(job: Job) -> tuple[str, int]:
@@ -46,10 +50,18 @@ def recalibrate(job: Job) -> tuple[str, int]:
     with spark_for(job) as spark:
         check_apart(spark, [job.needs("input")], [output])
         ModelStore(spark, output).check_target(overwrite=True)
-        earlier = load_model(job)
-        source = read_input(spark, job, earlier)
-        model = earlier.recalibrate(source, **job.values(AdaptSettings))
-        return f"{model}\n{save_model(model, output)}", 0
+        for attempt in range(_RECALIBRATION_TRIES):
+            if attempt:
+                log.warning("Another run has saved a model to %s. Starting again from it", output)
+            earlier = load_model(job)
+            source = read_input(spark, job, earlier)
+            model = earlier.recalibrate(source, **job.values(AdaptSettings))
+            with suppress(ModelReplacedError):
+                return f"{model}\n{save_model(model, output)}", 0
+        raise ModelError(
+            f"Other runs replaced the model at {output} during each of {_RECALIBRATION_TRIES} "
+            "recalibrations, so none was saved. Run again when they have ended."
+        )
 
 
 def describe(job: Job) -> tuple[str, int]:

@@ -25,8 +25,9 @@ from cqrspark.contents.model_contents import ModelContents
 from cqrspark.contents.model_format import FILE_NAME
 from cqrspark.errors import ModelError
 from cqrspark.lake.files import remote_files
-from cqrspark.lake.files.file_system import Files, below
+from cqrspark.lake.files.file_system import Files, below, local_path
 from cqrspark.lake.files.locating import locate
+from cqrspark.lake.lineage import Lineage, ModelReplacedError
 from cqrspark.progress import log
 from cqrspark.redaction import redact
 
@@ -40,6 +41,8 @@ class ModelStore:
         self.spark: Any = spark
         self.files, self.path = locate(spark, path)
         self.shown = redact(os.fspath(path))
+        # Spark Connect cannot qualify a path, so its usual spellings are made equal here.
+        self._directory = local_path(self.path.removeprefix("dbfs:")) or self.path
 
     def check_target(self, overwrite: bool) -> list[str]:
         """The earlier saves, oldest first, unless a save here would harm something."""
@@ -62,22 +65,45 @@ class ModelStore:
             )
         return saves
 
-    def save(self, model: ModelContents, stage: dict[str, Any], overwrite: bool) -> None:
+    def save(
+        self, model: ModelContents, stage: dict[str, Any], overwrite: bool, lineage: Lineage
+    ) -> None:
+        """Make this the directory's model.
+
+        Args:
+            model: What to save.
+            stage: pyspark.ml's metadata for it.
+            overwrite: Whether an earlier model may be replaced.
+            lineage: Where the model came from. The save is recorded in it.
+
+        Raises:
+            ModelReplacedError: The model was made from one that has been replaced here since.
+        """
         data = model_format.dumps(model)
+        checksum, replaceable = _checksum_in(data), lineage.replaceable(self._directory)
         with self.files.lock(self.path) if self.files else nullcontext():
-            self.check_target(overwrite)
             earlier = _saves(self._entries())
-            newest = f"{self.path}/{_next_name(earlier)}"
+            saves = self.check_target(overwrite)
+            found = _checksum_in(self._read(saves[-1])) if replaceable and saves else None
+            # Nothing is lost with a model that is damaged, or is the same as this one.
+            if replaceable and found not in {*replaceable, checksum, None}:
+                raise ModelReplacedError(self.shown)
+            name = _next_name(earlier, gives_way=bool(replaceable))
+            newest = f"{self.path}/{name}"
             if self.files:
                 self.files.publish(newest, data)
             else:
                 remote_files.write(self.spark, newest, data)
+                if replaceable:
+                    self._give_way(name, earlier)
+            lineage.record(self._directory, checksum)
             # After the commit, since the metadata that it replaces may be all of an estimator.
             self.write_stage(stage)
             if self.files:
                 self._tidy(self.files, earlier, newest)
 
-    def load(self, trust_code: bool) -> ModelContents:
+    def load(self, trust_code: bool, lineage: Lineage | None = None) -> ModelContents:
+        """The directory's model. `lineage` records which one that was, for a later save."""
         for last_try in (False, False, True):
             try:
                 saves = self._finished(self._entries())
@@ -93,6 +119,8 @@ class ModelStore:
                 f"There is no model at {self.shown}: it has no {FILE_NAME}. "
                 "Give the directory that a model was saved to."
             )
+        if lineage:
+            lineage.record(self._directory, _checksum_in(data))
         return model_format.loads(data, self.shown, trust_code)
 
     def write_stage(self, stage: dict[str, Any]) -> None:
@@ -135,6 +163,20 @@ class ModelStore:
             name in entries and mark in self._read(name)[:1000] for name, mark in marks.items()
         )
 
+    def _give_way(self, name: str, earlier: list[str]) -> None:
+        """Without a lock, undo the save `name` if another one overlapped with it.
+
+        Of two such saves, at least the later one sees the other. A save with a higher number
+        started after this one had ended.
+        """
+        saves = _saves(self._entries())
+        rivals = [s for s in saves if s not in (*earlier, name) and _number(s) <= _number(name)]
+        if not rivals:
+            return
+        if saves[-1] == name:  # it cannot be deleted, so it becomes a copy of the other
+            remote_files.write(self.spark, f"{self.path}/{name}", self._read(rivals[-1]))
+        raise ModelReplacedError(self.shown)
+
     def _tidy(self, files: Files, earlier: list[str], newest: str) -> None:
         drafts = [name for name in files.walk(self.path) if re.match(r"\.model.*\.cqrspark-", name)]
         for name in (*earlier, *drafts):
@@ -176,6 +218,24 @@ def _saves(entries: Iterable[str]) -> list[str]:
     return sorted(filter(_SAVE.fullmatch, entries), key=lambda name: (name != FILE_NAME, name))
 
 
-def _next_name(saves: list[str]) -> str:
-    numbers = [int(match["number"] or 0) for match in map(_SAVE.fullmatch, saves) if match]
-    return f"model-{max(numbers, default=0) + 1:06d}-{uuid.uuid4().hex[:8]}.json"
+def _number(save: str) -> int:
+    match = _SAVE.fullmatch(save)
+    return int(match["number"] or 0) if match else 0
+
+
+def _next_name(saves: list[str], gives_way: bool) -> str:
+    """Two saves without a lock can take one number. The one that `gives_way` then sorts first."""
+    number = max(map(_number, saves), default=0) + 1
+    return f"model-{number:06d}-{'0' if gives_way else 'f'}{_random_id()}.json"
+
+
+def _random_id() -> str:
+    return uuid.uuid4().hex[:7]
+
+
+def _checksum_in(data: bytes) -> str | None:
+    """The checksum that a saved model states, or None if the file is damaged."""
+    try:
+        return str(json.loads(data)["sha256"])
+    except (ValueError, KeyError, TypeError, RecursionError):
+        return None
