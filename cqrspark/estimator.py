@@ -1,7 +1,6 @@
 """The pyspark.ml Estimator."""
 
 import inspect
-import warnings
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
@@ -23,6 +22,7 @@ from cqrspark.report.report import Report
 from cqrspark.settings import TEST_FRACTION, GateSettings, Settings
 from cqrspark.spark import compat
 from cqrspark.stage_storage import Stage
+from cqrspark.warning import collected, warn
 
 _FIELDS = fields(Settings)
 
@@ -67,7 +67,7 @@ class ConformalQuantileRegressor(Estimator[ConformalQuantileModel], Stage):
         test_fraction = declared.checked("test_fraction", test_fraction, declared.share_or_zero)
         frame, facts = frame_and_facts(dataset)
         judge = held_out_reader(GateSettings.of(gate), frame)
-        with autologging.paused():
+        with autologging.paused(), collected():
             contents, report = on_steady_rows(
                 frame, lambda rows: fit(rows, self.settings, facts, test_fraction, judge)
             )
@@ -75,8 +75,9 @@ class ConformalQuantileRegressor(Estimator[ConformalQuantileModel], Stage):
 
     def _fit(self, dataset: DataFrame | Source) -> ConformalQuantileModel:
         """What `lake.read_table` returns works too, and the model then records its version."""
-        _warn_of_points_in_sample(compat.stages_being_fitted(), self.settings)
-        return self.fit_and_evaluate(dataset, test_fraction=0)[0]
+        with collected():
+            _warn_of_points_in_sample(compat.stages_being_fitted(), self.settings)
+            return self.fit_and_evaluate(dataset, test_fraction=0)[0]
 
     def _column_use(self) -> ColumnUse:
         return ColumnUse.of_settings(self.settings)
@@ -115,9 +116,9 @@ def _warn_of_points_in_sample(stages: Sequence[Any], settings: Settings) -> None
         elif (
             stage.hasParam("predictionCol") and stage.getOrDefault("predictionCol").lower() in given
         ):
-            warnings.warn(
+            warn(
                 f"This Pipeline trains its {type(stage).__name__} on the rows that calibrate the "
                 "intervals. It errs too little there, which voids the guarantee. Fit that stage on "
                 "other rows first, and put the fitted model in its place.",
-                stacklevel=2,
+                raised=True,
             )

@@ -15,14 +15,13 @@ _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 _replacing_showwarning = threading.RLock()
 
 
-def warn(message: str, raised: bool = False, stacklevel: int = 2) -> None:
+def warn(message: str, raised: bool = False) -> None:
     """Log a warning, and add it to the list of any `collected` block around the call.
 
     Args:
         message: Whole sentences that name the cause and a remedy.
         raised: Also issue a `UserWarning`. That is only for the warnings that a release has issued
             so: any other would stop a program that turns warnings into errors.
-        stacklevel: As for `warnings.warn`, counted from the caller.
     """
     if (kept := _collected.get()) is not None:
         if message in kept:  # several steps of one fit may find the same thing
@@ -30,20 +29,21 @@ def warn(message: str, raised: bool = False, stacklevel: int = 2) -> None:
         kept.append(message)
     log.warning("%s", message)
     if raised:
-        _issue(UserWarning(message), stacklevel + 2)
+        _issue(UserWarning(message))
 
 
 @contextmanager
 def collected() -> Iterator[list[str]]:
-    """Yields a list of the warnings that this thread gives inside the block, without repeats."""
-    token = _collected.set(kept := [])
+    """Yields a list of this thread's warnings, without repeats. Nested blocks share one list."""
+    outer = _collected.get()
+    token = _collected.set(kept := [] if outer is None else outer)
     try:
         yield kept
     finally:
         _collected.reset(token)
 
 
-def _issue(warning: UserWarning, stacklevel: int) -> None:
+def _issue(warning: UserWarning) -> None:
     """Filters and recorders see it as usual, but Python does not print what the log has shown."""
     with _replacing_showwarning:
         show = warnings.showwarning
@@ -56,7 +56,7 @@ def _issue(warning: UserWarning, stacklevel: int) -> None:
 
         warnings.showwarning = show_once  # type: ignore[assignment]
         try:
-            warnings.warn(warning, stacklevel=stacklevel)
+            warnings.warn(warning, stacklevel=4)  # whoever called the function that warns
         finally:
             warnings.showwarning = show
 

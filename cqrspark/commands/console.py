@@ -9,13 +9,11 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from cqrspark.progress import log
 from cqrspark.redaction import redact
 
 _CLEAR_LINE = "\r\x1b[K"
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class _Plain(logging.Handler):
@@ -73,13 +71,10 @@ def console() -> Iterator[None]:
     log.setLevel(logging.INFO)
     log.propagate = False
 
-    def show(message: Any, category: Any, filename: str, *_: Any, **__: Any) -> None:
-        if filename.startswith(_PACKAGE) and category is UserWarning:
-            log.warning("%s", message)
-
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = show
+            # Ours are in the log already, and a library's mean nothing to a command's user.
+            warnings.showwarning = lambda *_, **__: None
             yield
     finally:
         log.removeHandler(handler)

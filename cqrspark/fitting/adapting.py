@@ -1,6 +1,5 @@
 """What `adapt=True` makes of a batch's own corrections and the earlier ones. Needs no Spark."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,6 +14,7 @@ from cqrspark.contents.batch_memory import BatchMemory
 from cqrspark.contents.calibration import Calibration
 from cqrspark.fitting.corrections import ConformityScores, Counts, correct
 from cqrspark.settings import Settings
+from cqrspark.warning import warn
 
 _FEWEST_BATCHES, _MOST_BATCHES, _MOST_CORRECTIONS = 3, 100, 2_000_000
 _OLDEST = 5 * HALF_LIFE
@@ -152,11 +152,11 @@ def _measured(
     """Ranks do not say how earlier batches' corrections cover today's rows, so that is counted."""
     worth, level = own.worth[0], settings.coverage[-1]
     if wilson_interval(covered[-1] * worth, worth)[1] < lowest_acceptable(level):
-        warnings.warn(
+        warn(
             f"This batch is unlike the earlier ones: the adapted {level:.0%} intervals cover "
             f"{covered[-1]:.1%} of it. They will follow if more batches are like it. If you know "
             "that the change will last, recalibrate once without adapt.",
-            stacklevel=2,
+            raised=True,
         )
     # A correction that is one of these rows' scores covers that row for certain.
     certain = np.isin(blend.corrections[0], own.corrections[0]).sum(axis=(0, 2)) / own.rows[0]

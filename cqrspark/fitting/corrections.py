@@ -1,6 +1,5 @@
 """Which scores become a model's corrections, and at what levels. Needs no Spark."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import cycle
@@ -14,6 +13,7 @@ from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.steps import Steps
 from cqrspark.contents.calibration import Calibration
 from cqrspark.settings import Settings
+from cqrspark.warning import warn
 
 _NOTABLE_SHORTFALL, _FEW_ROWS = 0.01, 100
 
@@ -87,7 +87,7 @@ def correct(
         by_weight=by_weight and by_weight[-corrections[..., 0].size :],
     )
     for doubt in (*_row_doubts(rule, counts), *_coverage_doubts(calibration, settings, counts)):
-        warnings.warn(doubt, stacklevel=2)
+        warn(doubt, raised=True)
     return calibration
 
 

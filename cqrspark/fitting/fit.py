@@ -26,6 +26,7 @@ from cqrspark.fitting.workers import worker_slots
 from cqrspark.settings import Settings
 from cqrspark.spark import runtime, shipping
 from cqrspark.version import __version__
+from cqrspark.warning import collected
 
 HeldOutReader = Callable[[ModelContents, LabelledRows], Any]
 
@@ -39,9 +40,10 @@ def fit(
 ) -> tuple[ModelContents, Any]:
     """The model, and what `read_held_out` makes of the `test_fraction` of rows kept from it."""
     settings.check_trainable()
-    rows = labelled_rows(frame, settings)
-    tasks = worker_slots.reserve(frame.sparkSession, settings)
     with ExitStack() as stack:
+        warnings = stack.enter_context(collected())
+        rows = labelled_rows(frame, settings)
+        tasks = worker_slots.reserve(frame.sparkSession, settings)
         timeline = None
         if settings.backtests:
             parts, timeline = stack.enter_context(cut_history(rows, settings, test_fraction))
@@ -59,6 +61,7 @@ def fit(
             **({"source": source_facts} if source_facts else {}),
             "rows": parts.counts | effective_rows(calibration, settings),
             **learner_facts,
+            **({"warnings": [*warnings]} if warnings else {}),
             "fitted_at": now(),
             "cqrspark_version": __version__,
         }

@@ -4,7 +4,6 @@ A random split says nothing of later days, if whole days move together. A quick 
 whether they do. Only then is a quick model fitted on the earlier rows and tried on the latest.
 """
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +18,7 @@ from cqrspark.fitting.training_table import Prepared
 from cqrspark.learners.bands.learned import LearnedBands
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.progress import step
+from cqrspark.warning import warn
 
 _MIN_ROWS, _MAX_ROWS, _MAX_CELLS = 500, 20_000, 2_000_000
 _MAX_DATES, _BLOCKS = 5, 20
@@ -43,12 +43,12 @@ def check_latest_rows(
     with step(f"Checking the latest rows by {name!r}"):
         found = _latest_coverage(data, _days(data, column), prepared)
     if found and found["short"]:
-        warnings.warn(
+        warn(
             f"Time matters in this table. Fitted on the earlier rows by {name!r}, "
             f"{100 * found['level']:g}% intervals covered {found['coverage']:.1%} of the latest "
             f"{found['rows']:,}. This model's guarantee is for rows from the same days as its own. "
             f"To score later rows, set time_col={name!r} and recalibrate as labels arrive.",
-            stacklevel=2,
+            raised=True,
         )
     return found and {"column": name, **found}
 

@@ -1,6 +1,5 @@
 """What training gives, on the driver or on workers, and what the log says of it."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from cqrspark.learners.interface import TrainingSet
 from cqrspark.learners.series.baseline import SERIES_COLUMNS
 from cqrspark.learners.training import Precedent, UntunedBands
 from cqrspark.progress import log
+from cqrspark.warning import warn
 
 _SUSPECT_SHARE = 0.25  # of the centre
 _EXACT_WHOLE_NUMBERS = 2**53
@@ -106,19 +106,19 @@ def _way(feature: Feature, is_entity: bool) -> str:
 
 def log_findings(learned: Learned, point_col: str | None) -> None:
     if wild := learned.notes.get("wild_labels"):
-        log.warning(
-            "%s wild labels, such as %s, lie far from all the others and do not train the model",
-            f"{wild['rows']:,}",
-            ", ".join(f"{value:.12g}" for value in wild["some"]),
+        some = ", ".join(f"{value:.12g}" for value in wild["some"])
+        warn(
+            f"{wild['rows']:,} wild labels, such as {some}, lie far from all the others and do not "
+            "train the model. If they are mistakes, mend them or set them to null."
         )
     for name in learned.rounded:
-        log.warning("%r has more digits than a number keeps. If it is an id, cast it to text", name)
+        warn(f"{name!r} has more digits than a number keeps. If it is an id, cast it to text.")
     for name in learned.leaks:
         remedy = "If it is not known when rows are scored, put it in exclude_cols."
         if name.lower() == (point_col or "").lower():
             remedy = "If its model trained on these rows, new rows will not be covered: use others."
-        warnings.warn(
+        warn(
             f"{name!r} gives the label away: rows that agree in it nearly always have the same "
             f"label. {remedy}",
-            stacklevel=2,
+            raised=True,
         )

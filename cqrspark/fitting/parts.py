@@ -14,8 +14,9 @@ from cqrspark.fitting.rows.keys import key_squares, with_keyless_apart
 from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.split import Part, Split, split, whole
 from cqrspark.learners.training import check_training_rows
-from cqrspark.progress import log, step
+from cqrspark.progress import step
 from cqrspark.settings import Settings
+from cqrspark.warning import warn
 
 MAX_GROUPS = 1_000_000
 
@@ -50,7 +51,7 @@ def with_enough_rows(
         what = "label or quantile" if settings.quantile_cols else "label"
         what += " or point_col" if settings.point_col else ""
         what += ", or a weight of 0" if settings.weight_col else ""
-        log.warning("Dropped %s rows with a null, NaN or infinite %s", f"{parts.dropped:,}", what)
+        warn(f"Dropped {parts.dropped:,} rows with a null, NaN or infinite {what}.")
     frame, rows = with_keyless_apart(parts.calibration.frame), parts.calibration.tally.rows
     squares = rows * rows_per_key
     if rows and settings.counted_keys and "key" in frame.columns:

@@ -25,8 +25,8 @@ from cqrspark.fitting.rows.tally import Tally
 from cqrspark.fitting.series.following import advanced
 from cqrspark.fitting.split import Part, whole
 from cqrspark.outputs.listed import bound_names
-from cqrspark.progress import log
 from cqrspark.spark.expressions import finite, weighted_count
+from cqrspark.warning import warn
 
 _REMEMBERED_BATCHES = 1000
 
@@ -50,7 +50,7 @@ def recalibrate(
     names = [f"rows:{given.rows}:{given.checksum}"]
     names += [] if batch_id is None or series else [f"id:{batch_id}"]
     if adapt_step and names[0] in model.calibration.batches:
-        log.warning("This batch has been counted before, so the model stays as it is")
+        warn("This batch has been counted before, so the model stays as it is.")
         return model
     part = fresh_part(parts.calibration, rows, model)
     remedy = "Use more recent rows" + (
@@ -63,7 +63,7 @@ def recalibrate(
         # A backtest trains on its whole history, and a series can use even one new row.
         if not (given.rows and settings.backtests and (series or part.tally != given)):
             raise
-        log.warning("The corrections stay as they are: %s", too_few)
+        warn(f"The corrections stay as they are: {too_few}")
         if not (series and part.tally.rows):
             return model
         calibration, decisions = model.calibration, model.decisions
@@ -114,7 +114,7 @@ def _calibration(
             )
         batch = _batch(part, rows, model, names[-1])
         if batch.name in before.batches:
-            log.warning("This batch replaces the earlier one of its id, and the level stays")
+            warn("This batch replaces the earlier one of its id, and the level stays.")
             batch = batch._replace(covered=None)
         calibration = adapted(before, scores, scores.counts, rule, settings, batch, step)
         decisions = decide(

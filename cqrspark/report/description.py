@@ -95,12 +95,21 @@ def describe(model: ModelContents, model_id: str) -> str:
             filter(None, [facts.get("recalibrated_at"), _source(facts.get("calibration_source"))])
         ),
     }
+    titled = [*lines.items(), *(("warning", text) for text in kept_warnings(model))]
     body = (
         textwrap.fill(str(text), 100, initial_indent=f"  {name:<14}", subsequent_indent=" " * 16)
-        for name, text in lines.items()
+        for name, text in titled
         if text
     )
     return "\n".join([f"ConformalQuantileModel {model_id}", *body])
+
+
+def kept_warnings(model: ModelContents) -> list[str]:
+    """What the fit warned of, and then what the latest recalibration did."""
+    occasions = {"warnings": "At the fit", "recalibration_warnings": "At the latest recalibration"}
+    return [
+        f"{when}: {text}" for key, when in occasions.items() for text in model.facts.get(key, ())
+    ]
 
 
 def coverage_kind(model: ModelContents) -> str:

@@ -28,7 +28,12 @@ from cqrspark.progress import log, step
 from cqrspark.report import slices
 from cqrspark.report.aggregates import Worth, feature_counts, full_figures, worth_by_keys
 from cqrspark.report.decisions import decision_figures, judged
-from cqrspark.report.description import backtest_windows, coverage_kind, feature_importances
+from cqrspark.report.description import (
+    backtest_windows,
+    coverage_kind,
+    feature_importances,
+    kept_warnings,
+)
 from cqrspark.report.drift import drift_of_inputs
 from cqrspark.report.judgement import judge
 from cqrspark.report.report import Report
@@ -224,4 +229,5 @@ def _evaluate(
         weight_col=settings.weight_col,
         coverage_kind=coverage_kind(model),
         backtest=backtest_windows(model),
+        warnings=kept_warnings(model),
     )

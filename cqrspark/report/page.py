@@ -26,6 +26,7 @@ background:#eef7f1;color:#1f2937}
 .cqrspark h1.failed{border-color:#c62f2f;background:#fbeeee}
 .cqrspark h2{font-size:17px;margin:28px 0 2px;color:#1f2937}
 .cqrspark p{margin:4px 0 8px;color:#4b5563}
+.cqrspark p.warning{padding:6px 12px;border-left:4px solid #b7791f;background:#fdf6e7;color:#1f2937}
 .cqrspark img{width:100%;height:auto}
 .cqrspark .scroll{overflow-x:auto}
 .cqrspark table{border-collapse:collapse;width:100%;font-size:14px;color:#1f2937}
@@ -69,6 +70,7 @@ class Page(NamedTuple):
     backtest: pd.DataFrame
     decisions: dict[str, Any]
     weight_col: str | None
+    warnings: list[str]
 
 
 def render(report: Page, whole_page: bool) -> str:
@@ -91,6 +93,9 @@ def _sections(report: Page) -> Iterator[str]:
         yield _text("These are the table's stored intervals, which an earlier model may have made.")
     yield _table(overall, [f"{percent(level)} intervals" for level in overall["level"]])
 
+    if report.warnings:
+        yield "<h2>The model's warnings</h2>"
+        yield from (f'<p class="warning">{escape(text)}</p>' for text in report.warnings)
     if report.decisions:
         yield "<h2>Decisions</h2>"
         yield from (_text(f"{line}.") for line in decisions.sentences(report.decisions))

@@ -40,6 +40,7 @@ class Report:
     backtest: pd.DataFrame = field(default_factory=pd.DataFrame)  # a row for each level and window
     decisions: dict[str, Any] = field(default_factory=dict)  # see docs/decisions.md
     weight_col: str | None = None
+    warnings: list[str] = field(default_factory=list)  # that the model has kept
 
     @property
     def overall(self) -> dict[float, dict[str, Any]]:
@@ -133,6 +134,7 @@ class Report:
             "independent_rows": self.independent_rows,
             "training_share": self.training_share,
             "unreadable": self.unreadable,
+            "warnings": self.warnings,
             "feature_importances": self.feature_importances.to_dict("records"),
             "drift": self.drift.to_dict("records"),
             "coverage_kind": self.coverage_kind or "exact for exchangeable rows",
@@ -169,4 +171,6 @@ class Report:
         ]
         lines += decisions.sentences(self.decisions)
         lines += [unreadable_sentence(self.unreadable)] if self.unreadable else []
-        return "\n".join([self.verdict, *lines, *drift_findings.sentences(self.drift)])
+        return "\n".join(
+            [self.verdict, *lines, *drift_findings.sentences(self.drift), *self.warnings]
+        )

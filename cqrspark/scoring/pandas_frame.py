@@ -1,6 +1,5 @@
 """Scoring a pandas frame without Spark."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,6 +24,7 @@ from cqrspark.scoring.decisions import (
     totals_in,
 )
 from cqrspark.scoring.unreadable import unreadable_in
+from cqrspark.warning import warn
 
 
 def pandas_outputs(model: ModelContents, frame: pd.DataFrame) -> pd.DataFrame:
@@ -80,7 +80,7 @@ def _inputs(model: ModelContents, frame: pd.DataFrame, with_groups: bool = True)
     encoding, settings = model.source.encoding, model.settings
     columns = [_feature(_source(frame, f), f, encoding.time_zone) for f in encoding.features]
     if counts := unreadable_in(encoding.features, columns):
-        warnings.warn(unreadable_sentence(counts), stacklevel=4)
+        warn(unreadable_sentence(counts), raised=True)
     if settings.group_cols and with_groups:
         columns.append(key_from_pandas([_column(frame, name) for name in settings.group_cols]))
     if settings.weight_col:

@@ -16,8 +16,8 @@ from cqrspark.fitting.cached_scores import CachedScores
 from cqrspark.fitting.corrections import correct
 from cqrspark.fitting.decisions.distribution import distribution_of, mixed
 from cqrspark.fitting.decisions.totals import bundle_scores, rule_of_totals
-from cqrspark.progress import log
 from cqrspark.settings import Settings
+from cqrspark.warning import warn
 
 
 class Adapting(NamedTuple):
@@ -83,7 +83,7 @@ def _totals(
     except DataError as too_few:
         if not before:
             raise
-        log.warning("The totals keep their earlier corrections: %s", too_few)
+        warn(f"The totals keep their earlier corrections: {too_few}")
         return before
 
 

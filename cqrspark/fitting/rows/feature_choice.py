@@ -17,6 +17,7 @@ from cqrspark.fitting.rows.earlier_outputs import earlier_outputs
 from cqrspark.fitting.rows.text_times import check_times
 from cqrspark.progress import log
 from cqrspark.settings import Settings
+from cqrspark.warning import warn
 
 
 def candidates(columns: Columns, settings: Settings) -> list[Feature]:
@@ -41,10 +42,9 @@ def candidates(columns: Columns, settings: Settings) -> list[Feature]:
         if outputs := [name for name in outputs if name not in (f.name for f in point)]:
             log.info("Not features: %s come from earlier scoring", ", ".join(outputs))
         for name in (name for name in predictions if name not in excluded):
-            log.warning(
-                "%r is a feature. If it comes from a model that trained on these rows, the "
-                "intervals will be too narrow: put it in exclude_cols. If not, make it point_col",
-                name,
+            warn(
+                f"{name!r} is a feature. If it comes from a model that trained on these rows, the "
+                "intervals will be too narrow: put it in exclude_cols. If not, make it point_col."
             )
         excluded.update(outputs)
     if settings.series_cols and settings.time_col:  # they are features, whatever else is

@@ -9,8 +9,8 @@ from cqrspark.contents.model_contents import ModelContents
 from cqrspark.errors import DataError
 from cqrspark.features.columns import Columns
 from cqrspark.features.key_text import group_key
-from cqrspark.progress import log
 from cqrspark.settings import Settings
+from cqrspark.warning import warn
 
 
 def key_squares(frame: DataFrame, *by: str) -> DataFrame:
@@ -65,9 +65,8 @@ def keys_to_count(columns: Columns, model: ModelContents) -> tuple[tuple[str, ..
     if model.settings.weight_col:  # the weights are counted again, and explain some of that
         rows_per_key = rows_per_key if keys else 1.0
     if rows_per_key > 1:
-        log.warning(
-            "The table lacks the keys %s or has them twice, so %.3g rows count as one, as before",
-            ", ".join(keys),
-            rows_per_key,
+        warn(
+            f"The table lacks the keys {', '.join(keys)} or has them twice, so {rows_per_key:.3g} "
+            "rows count as one, as before."
         )
     return None, rows_per_key

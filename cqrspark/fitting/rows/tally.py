@@ -9,8 +9,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from cqrspark.errors import SourceChangedError
-from cqrspark.progress import log
 from cqrspark.spark import caching
+from cqrspark.warning import warn
 
 T = TypeVar("T")
 CHECKSUM_MODULUS = 2**31
@@ -60,5 +60,5 @@ def on_steady_rows(frame: DataFrame, work: Callable[[DataFrame], T]) -> T:
     except SourceChangedError:
         if (copy := caching.frozen(frame)) is None:
             raise
-    log.warning("The input changed between two passes, so the work starts again on a frozen copy")
+    warn("The input changed between two passes, so the work starts again on a frozen copy.")
     return work(copy)
