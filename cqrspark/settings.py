@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any
@@ -24,6 +24,7 @@ from cqrspark.outputs.output import Output
 MAX_LEVELS = 20
 TEST_FRACTION = 0.2  # wherever rows are held out by default
 CUSTOM = "custom"  # what a fitted model says in place of the user's own learner
+Limit = float | str | None  # a side of `bounds`: a number, the name of a column, or open
 
 
 @setting_type(is_list=True)
@@ -49,16 +50,27 @@ def _quantile_cols(value: Any) -> tuple[str, ...] | None:
 
 
 @setting_type(is_list=True)
-def _bounds(value: Any) -> tuple[float | None, float | None]:
+def _bounds(value: Any) -> tuple[Limit, Limit]:
     pair = (None, None) if value is None else value
     if isinstance(pair, list | tuple) and len(pair) == 2:
-        ends = [unset if end is None else end for end, unset in zip(pair, _UNBOUNDED, strict=True)]
-        ends = [float(end) if end in ("-inf", "inf") else end for end in ends]
-        if all(map(declared.is_number, ends)) and ends[0] < ends[1]:
+        sides = [float(side) if side in ("-inf", "inf") else side for side in pair]
+        low, high = _numbers(sides)
+        if declared.is_number(low) and declared.is_number(high) and low < high:
+            lowest, highest = (float(s) if declared.is_number(s) else s for s in sides)
             # A lower limit of -inf is kept, since it says more than none: see `may_stop_at_zero`.
-            lowest = None if pair[0] is None else float(ends[0])
-            return lowest, float(ends[1]) if math.isfinite(ends[1]) else None
-    raise Needs("a lower and a higher limit, such as (0, None), or [0, null] in YAML")
+            return lowest, None if highest == math.inf else highest
+    raise Needs(
+        "a lower and a higher limit, such as (0, None) or (0, 'seats'), or [0, null] in YAML"
+    )
+
+
+def _numbers(bounds: Sequence[Any]) -> tuple[float, float]:
+    """The limits that hold for every row: an infinity for a side that is open or names a column."""
+    lowest, highest = (
+        unbounded if side is None or (side and isinstance(side, str)) else side
+        for side, unbounded in zip(bounds, (-math.inf, math.inf), strict=True)
+    )
+    return lowest, highest
 
 
 @setting_type()
@@ -68,9 +80,6 @@ def threshold_type(value: Any) -> float | str:
     if declared.is_number(value):
         return float(value)
     raise Needs("a number, or the name of a column")
-
-
-_UNBOUNDED = (-math.inf, math.inf)
 
 
 def _are_among(some: Iterable[str] | None, others: Iterable[str] | None) -> bool:
@@ -104,8 +113,8 @@ class Settings(Declared):
     time_col: str | None = setting(None, declared.text, "the time, if later rows are to be scored")
     group_cols: tuple[str, ...] | None = setting(None, names, "coverage holds within each group")
     confidence: float | None = setting(None, share, "the chance that this model reaches coverage")
-    bounds: tuple[float | None, float | None] = setting(
-        (None, None), _bounds, "known limits of the label"
+    bounds: tuple[Limit, Limit] = setting(
+        (None, None), _bounds, "known limits of the label: numbers or columns"
     )
     output_prefix: str = setting("", declared.text, "put before each new column's name")
     seed: int = setting(0, whole(0), "decides the split and the learner's randomness")
@@ -129,6 +138,7 @@ class Settings(Declared):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_columns()
+        self._check_limits()
         self._check_time()
         self._check_decisions()
         if self.quantile_cols and (self.learner != "boosting" or self.learner_params):
@@ -173,6 +183,17 @@ class Settings(Declared):
                 "key_cols would put each of the group_cols' groups wholly in training or wholly in "
                 "calibration, and most would get no correction. Use a finer key, or none."
             )
+
+    def _check_limits(self) -> None:
+        named = [name.lower() for name in self.limit_cols if name]
+        if len(set(named)) < len(named):
+            raise SettingsError("bounds names one column on both sides. Name two, or only one.")
+        for role in ("label_col", "quantile_cols", "exclude_cols"):
+            for name in (n for n in names(getattr(self, role) or ()) or () if n.lower() in named):
+                raise SettingsError(
+                    f"bounds names {name!r}, which makes it an input of its own, and {role} holds "
+                    "it too. Take it out of one of the two."
+                )
 
     def _check_time(self) -> None:
         asked = [name for name in ("series_cols", "horizon") if getattr(self, name)]
@@ -260,13 +281,14 @@ class Settings(Declared):
 
     @property
     def rule(self) -> Rule:
-        lowest, highest = self.bounds
-        return Rule(
-            self.method,
-            self.symmetric,
-            lowest=-math.inf if lowest is None else lowest,
-            highest=math.inf if highest is None else highest,
-        )
+        lowest, highest = _numbers(self.bounds)
+        return Rule(self.method, self.symmetric, lowest=lowest, highest=highest)
+
+    @property
+    def limit_cols(self) -> tuple[str | None, str | None]:
+        """For the lower and the upper side of `bounds`, the column that it names."""
+        lowest, highest = (side if isinstance(side, str) else None for side in self.bounds)
+        return lowest, highest
 
     @property
     def may_stop_at_zero(self) -> bool:

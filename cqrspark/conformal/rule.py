@@ -12,6 +12,10 @@ from cqrspark.conformal.conformity.methods import METHODS
 from cqrspark.conformal.conformity.paper import Cqr
 from cqrspark.conformal.conformity.proportional import Proportional
 from cqrspark.conformal.conformity.score import ConformityScore
+from cqrspark.conformal.curve import Curve
+from cqrspark.conformal.forecast import Forecast
+from cqrspark.conformal.limits import NO_LIMITS, Limits
+from cqrspark.conformal.snapping import TiedLabels
 from cqrspark.errors import DataError
 from cqrspark.storable import check, storable
 
@@ -43,6 +47,7 @@ class Rule:
     never_negative: bool | None = None  # no training label was negative: see `given`
     origin: float | None = None  # the label's zero, if its errors are in proportion to it
     by_width: bool | None = None  # rows differ so much in scale that cqr is scored as cqr-r
+    tied: TiedLabels | None = None  # edges are snapped to these, and whole labels get whole bounds
 
     def __post_init__(self) -> None:
         check(self.method in METHODS and self.lowest <= self.highest, "method")
@@ -117,10 +122,50 @@ class Rule:
                 "Use rows with more keys, or leave confidence out."
             )
 
-    def conformity(self, band: Band, label: np.ndarray) -> np.ndarray:
+    @property
+    def is_whole(self) -> bool:
+        """Whether bounds are rounded inwards to whole numbers, which loses no whole label."""
+        return bool(self.tied and self.tied.is_whole)
+
+    def conformity(self, band: Band, label: np.ndarray, limits: Limits = NO_LIMITS) -> np.ndarray:
         """The rows' conformity scores."""
-        sides = [score.of_labels(band, label) for score in (self.score, Cqr())[: self.shape[0]]]
+        band, (down, up) = self._snapped(band, limits), self.to_reach(label)
+        sides = [score.of_labels(band, down) for score in (self.score, Cqr())[: self.shape[0]]]
+        if (down != up).any():
+            uppers = (score.of_labels(band, up)[1] for score in (self.score, Cqr()))
+            sides = [(pair[0], upper) for pair, upper in zip(sides, uppers, strict=False)]
         return np.array([[np.maximum(*pair)] if self.symmetric else pair for pair in sides])
+
+    def to_reach(self, label: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What the lower and the upper bound have to reach, before rounding, to cover the labels.
+
+        Whole bounds cover 2.5 only from 2 to 3. So the guarantee also holds for such a label.
+        """
+        return (np.floor(label), np.ceil(label)) if self.is_whole else (label, label)
+
+    def _snapped(self, band: Band, limits: Limits) -> Band:
+        if not self.tied:
+            return band
+        low, median, high = map(limits.clip, band)
+        width = high - low
+        new_low = self.tied.snapped(low, width, limits.lowest)
+        new_high = -self.tied.mirrored.snapped(-high, width, -limits.highest)
+        if self.score.may_be_flat:  # a side that is a unit must not shrink to nothing
+            new_low = np.where(new_low < band.median, new_low, np.minimum(new_low, band.low))
+            new_high = np.where(new_high > band.median, new_high, np.maximum(new_high, band.high))
+        return Band(new_low, np.clip(median, new_low, new_high), new_high)
+
+    def rising_curve(self, forecast: Forecast, side: str) -> Curve:
+        """The curve of an "upper" one-sided bound, or that of a "lower" one, negated."""
+        assert forecast.curve
+        curve, limits = forecast.curve.limited, forecast.limits
+        knots, width = limits.clip(curve.knots), forecast.band.high[-1] - forecast.band.low[-1]
+        if self.tied and side == "lower":
+            knots = self.tied.snapped(knots, width, limits.lowest)
+        elif self.tied:
+            knots = -self.tied.mirrored.snapped(-knots, width, -limits.highest)
+        curve = replace(curve, knots=knots)
+        return curve.mirrored if side == "lower" else curve
 
     def settle(self, corrections: np.ndarray, any_flat: bool) -> tuple["Rule", np.ndarray]:
         """The rule and the corrections to score with, given what calibration saw."""
@@ -149,16 +194,28 @@ class Rule:
             corrections[index] = ranks.kth_smallest(values[index], wanted[index[2]])
         return rule.settle(corrections, bool(self.score.flat(band).any()))
 
-    def intervals(self, band: Band, corrections: np.ndarray) -> Intervals:
-        chosen = corrections[0]
+    def intervals(
+        self, band: Band, corrections: np.ndarray, limits: Limits = NO_LIMITS
+    ) -> Intervals:
+        chosen, median, band = corrections[0], band.median, self._snapped(band, limits)
         if self.shape[0] == 2:
             chosen = np.where(self.score.flat(band), corrections[1], chosen)
         lower, upper, crossed = self.score.inverse(band, chosen[0], chosen[-1])
+        if self.tied and (chosen < 0).any():
+            width = band.high - band.low
+            lower = self.tied.held(lower, band.low, width, limits.lowest)
+            upper = -self.tied.mirrored.held(-upper, -band.high, width, -limits.highest)
+        if self.is_whole:
+            # An interval that holds no whole number becomes the nearest one.
+            lower = np.where(np.ceil(lower) <= upper, np.ceil(lower), np.rint(lower)) + 0.0
+            upper = np.maximum(np.floor(upper), lower) + 0.0
         for level in range(1, len(lower)):
             np.minimum(lower[level], lower[level - 1], out=lower[level])
             np.maximum(upper[level], upper[level - 1], out=upper[level])
-        lower, upper = (np.clip(side, self.lowest, self.highest) for side in (lower, upper))
-        prediction = np.clip(band.median[0], lower[0], upper[0])
+        lower, upper = (
+            limits.clip(np.clip(side, self.lowest, self.highest)) for side in (lower, upper)
+        )
+        prediction = np.clip(median[0], lower[0], upper[0])
         return Intervals(prediction, lower, upper, np.logical_or.reduce(crossed))
 
     def _tail_confidence(self, confidence: float | None) -> float | None:

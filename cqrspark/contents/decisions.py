@@ -9,6 +9,8 @@ import pandas as pd
 
 from cqrspark.conformal.bundles import Togetherness
 from cqrspark.conformal.curve import Curve
+from cqrspark.conformal.forecast import Forecast
+from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.steps import Steps
 from cqrspark.conformal.ties import Ties
 from cqrspark.contents.calibration import Calibration, group_positions
@@ -72,15 +74,19 @@ class Decisions:
     totals: Totals | None = None
 
     def bounds(
-        self, curve: Curve, keys: Any | None, weights: np.ndarray | None
+        self, forecast: Forecast, rule: Rule, keys: Any | None, weights: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """(quantiles, rows), ascending, and the rows that take a pooled correction."""
+        """(quantiles, rows), ascending, and the rows that take a pooled correction.
+
+        `rule` is that of the model's intervals.
+        """
         found: list[np.ndarray] = []
-        curve, pooled = curve.limited, np.array(False)
-        for calibration, line, sign in ((self.upper, curve, 1), (self.lower, curve.mirrored, -1)):
+        pooled = np.array(False)
+        for calibration, side, sign in ((self.upper, "upper", 1), (self.lower, "lower", -1)):
             if calibration:
                 corrections, is_pooled = calibration.for_rows(keys, weights)
-                values, pooled = line.values(corrections[0, 0]), pooled | is_pooled
+                values = rule.rising_curve(forecast, side).values(corrections[0, 0])
+                values, pooled = np.floor(values) if rule.is_whole else values, pooled | is_pooled
                 # A small group's levels, or the two sides, may cross. Moving outwards is safe.
                 values = np.maximum(values, -found[0][0]) if found else values
                 found.append((sign * np.maximum.accumulate(values))[::sign])

@@ -10,6 +10,7 @@ import numpy as np
 from cqrspark.conformal.band import Band
 from cqrspark.conformal.curve import Curve
 from cqrspark.conformal.forecast import Forecast
+from cqrspark.conformal.limits import Limits
 from cqrspark.contents.calibration import Calibration
 from cqrspark.contents.decisions import Decisions
 from cqrspark.contents.training_rows import TrainingRows
@@ -38,20 +39,37 @@ class BandSource:
     needs_point: bool | None = None  # the first feature is `point_col`
     profile: Profile | None = None
     series: SeriesTable | None = None
+    # The features that hold each row's limits, where a side of `bounds` names a column.
+    lowest_col: str | None = None
+    highest_col: str | None = None
 
     def __post_init__(self) -> None:
         features = self.encoding.features
         for each in self.profile.histograms if self.profile else ():
             check(0 <= each.feature < len(features), "profile")
             check(each.column in self.encoding.places[features[each.feature]], "profile")
+        limit_cols = {name.lower() for name in (self.lowest_col, self.highest_col) if name}
+        check(limit_cols <= {f.name.lower() for f in features}, "bounds")
         if self.series:
             check({f.name for f in features}.issuperset(self.series.follower.inputs), "series")
+
+    @property
+    def quantile_count(self) -> int:
+        """Without a learner, the first so many features are `quantile_cols`. Any limits follow."""
+        return len(self.encoding.features) - bool(self.lowest_col) - bool(self.highest_col)
 
     def by_name(self, columns: Sequence[Any]) -> dict[str, Any]:
         return {f.name: column for f, column in zip(self.encoding.features, columns, strict=True)}
 
+    def limits(self, columns: Sequence[Any]) -> Limits:
+        """From an Arrow array for each feature."""
+        named = {name.lower(): column for name, column in self.by_name(columns).items()}
+        sides = self.lowest_col, self.highest_col
+        return Limits.of(*(doubles(named[name.lower()]) if name else None for name in sides))
+
     def forecast(self, columns: Sequence[Any], of_series: np.ndarray | None = None) -> Forecast:
         """A backtest brings the columns `of_series`."""
+        limits = self.limits(columns)
         if self.learner:
             columns = self.encoding.shared(columns)
             features = self.encoding.matrix(columns)
@@ -63,15 +81,16 @@ class BandSource:
             if of_series is not None:
                 band = never_flat(band, self.learner, features)
             if self.needs_point:
-                return Forecast(band, ~np.isfinite(doubles(columns[0])), curve)
-            return Forecast(band, np.zeros(len(columns[0]), bool), curve)
-        given = np.array([doubles(column) for column in columns])
+                return Forecast(band, ~np.isfinite(doubles(columns[0])), curve, limits)
+            return Forecast(band, np.zeros(len(columns[0]), bool), curve, limits)
+        given = np.array([doubles(column) for column in columns[: self.quantile_count]])
         missing = ~np.isfinite(given).all(axis=0)
         given[:, missing] = 0
         median = given[1] if len(given) == 3 else given[0] / 2 + given[1] / 2
         band = Band.sorted(given[0], median, given[-1])
         curve = Curve(np.array(band), _ASSUMED_PROBABILITIES)
-        return Forecast(Band(*(np.tile(part, (self.levels, 1)) for part in band)), missing, curve)
+        band = Band(*(np.tile(part, (self.levels, 1)) for part in band))
+        return Forecast(band, missing, curve, limits)
 
 
 @storable("model")
@@ -87,7 +106,7 @@ class ModelContents:
         levels, learner = len(self.settings.coverage), self.source.learner
         check(levels == self.source.levels == len(self.calibration.working_levels), "levels")
         check(learner is None or len(learner.windows) == levels, "levels")
-        check(learner or len(self.source.encoding.features) in (2, 3), "quantile columns")
+        check(learner or self.source.quantile_count in (2, 3), "quantile columns")
         check(bool(self.decisions) == self.settings.needs_curve, "decisions")
 
     @cached_property

@@ -9,7 +9,7 @@ from cqrspark.errors import ModelError
 from cqrspark.learners.custom import trusting_code
 from cqrspark.storable import from_plain, to_plain
 
-FORMAT_VERSION = 2  # it only adds types and optional fields to format 1
+FORMAT_VERSION = 3  # each format only adds types and optional fields to the one before
 FILE_NAME = "model.json"
 
 

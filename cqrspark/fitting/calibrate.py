@@ -58,9 +58,10 @@ def scores_of(
 
 
 def _scored(part: Part, inputs: Sequence[str], job: _Job, names: np.ndarray) -> DataFrame:
-    frame, rule = with_draws(part.frame, job.ties), job.rule
+    frame = with_draws(part.frame, job.ties)
     handle = shipping.shipped(frame.sparkSession, job)
-    outputs = {**dict.fromkeys([*names.flat, *job.figures], "double"), "flat": "boolean"}
+    outputs = dict.fromkeys([*names.flat, *job.figures], "double")
+    outputs |= dict.fromkeys(["flat", "outside"], "boolean")
     columns = [F.col(name) for name in (*inputs, "label", *(["draw"] if job.ties else []))]
     result = batch_column(frame.sparkSession, _conformity, handle, columns, outputs)
     # Joining on a number takes under half the time of joining on the group's text.
@@ -75,21 +76,19 @@ def _scored(part: Part, inputs: Sequence[str], job: _Job, names: np.ndarray) -> 
     kept += ["window", "time"] if "window" in frame.columns else []
     kept += ["weight"] if "weight" in frame.columns else []
     kept += ["bundle", "label"] if "bundle" in frame.columns else []
-    label = F.col("label")
-    flags = {
-        "outside": ~label.between(-np.inf if rule.never_negative else rule.lowest, rule.highest),
-        "negative": label < 0,
-    }
-    scores = frame.withColumns(flags).select(*kept, *flags, result.alias("result"))
-    return scores.select(*kept, *flags, "result.*")
+    scores = frame.select(*kept, (F.col("label") < 0).alias("negative"), result.alias("result"))
+    return scores.select(*kept, "negative", "result.*")
 
 
 def _conformity(job: _Job, columns: list[Any]) -> dict[str, np.ndarray]:
     draws = doubles(columns.pop()) if job.ties else None
     label = doubles(columns.pop())
-    band, _, curve = job.source.forecast(columns)
-    scores = job.rule.conformity(band, label)
+    band, _, curve, limits = forecast = job.source.forecast(columns)
+    scores = job.rule.conformity(band, label, limits)
     named = {name: scores[place] for place, name in np.ndenumerate(score_names(scores.shape[:3]))}
     if curve:
-        named |= row_figures(job.figures, curve, label, job.ties, draws)
-    return {**named, "flat": job.rule.score.flat(band)}
+        named |= row_figures(job.figures, forecast, job.rule, label, job.ties, draws)
+    is_outside = (limits.clip(label) != label) | (label > job.rule.highest)
+    if not job.rule.never_negative:  # that limit gives way to a negative label
+        is_outside |= label < job.rule.lowest
+    return {**named, "flat": job.rule.score.flat(band), "outside": is_outside}

@@ -88,6 +88,8 @@ def log_reading(candidates: Sequence[Feature], prepared: Prepared) -> None:
         log.info("Read as %s: %s%s", way, ", ".join(names[:_LISTED]), more)
     if prepared.preparation.target.least is not None:
         log.info("Errors are in proportion to the label, so its log is learned")
+    if prepared.rule.is_whole:
+        log.info("Every training label is a whole number, so the bounds are whole too")
     if prepared.rule.never_negative:
         log.info("No training label is negative, so no bound is. bounds=(-inf, None) lifts that")
 

@@ -54,7 +54,8 @@ class Rehearsals:
             if len(rows := np.flatnonzero(blocks == block)):
                 own = [column.take(pa.array(rows)) for column in columns[:-1]]
                 of_series = np.array([*map(doubles, own[count:])]) if own[count:] else None
-                edges[:, :, rows], _, part = source.forecast(own[:count], of_series)
+                edges[:, :, rows], _, part, _ = source.forecast(own[:count], of_series)
                 if curve and part:
                     curve.knots[:, rows] = part.knots
-        return Forecast(Band(*edges), np.zeros(len(blocks), bool), curve)
+        limits = self.sources[0].limits(columns[:count])
+        return Forecast(Band(*edges), np.zeros(len(blocks), bool), curve, limits)

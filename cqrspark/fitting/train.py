@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,9 +50,10 @@ def train_source(
     tasks: int,
     backtest: Backtest | None = None,
 ) -> TrainedSource:
-    levels = len(settings.coverage)
+    levels, (lowest_col, highest_col) = len(settings.coverage), settings.limit_cols
+    source_of = partial(BandSource, lowest_col=lowest_col, highest_col=highest_col)
     if settings.quantile_cols:
-        given = BandSource(Encoding(rows.features, rows.time_zone), None, levels)
+        given = source_of(Encoding(rows.features, rows.time_zone), None, levels)
         return TrainedSource(given, settings.rule, {"learner": {"name": "quantile_cols"}}, parts)
     if settings.keys_recur(feature.name for feature in rows.features):
         # No fold should then hide a key from the learner.
@@ -75,8 +77,8 @@ def train_source(
         facts["backtest"] = outlook_facts(outlook, prepared.encoding)
     needs_point = True if settings.point_col else None
     encoding, profile = prepared.encoding, learned.profile
-    source = BandSource(encoding, learned.bands, levels, remembered, needs_point, profile)
-    rehearsals = (BandSource(encoding, each.bands, levels) for each in earlier)
+    source = source_of(encoding, learned.bands, levels, remembered, needs_point, profile)
+    rehearsals = (source_of(encoding, each.bands, levels) for each in earlier)
     return TrainedSource(source, learned.rule, facts, parts, tuple(rehearsals))
 
 

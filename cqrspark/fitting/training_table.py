@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from cqrspark.conformal.rule import Rule
+from cqrspark.conformal.snapping import TiedLabels
 from cqrspark.features.encoding import Encoding, check_width
 from cqrspark.features.kind import Feature, doubles
 from cqrspark.features.kinds import width_of
@@ -82,7 +83,8 @@ class Prepared:
 
     @property
     def rule(self) -> Rule:
-        rule = self.settings.rule
+        at_limits = TiedLabels.none() if any(self.settings.limit_cols) else None
+        rule = replace(self.settings.rule, tied=self.preparation.tied or at_limits)
         if self.preparation.never_negative and self.settings.may_stop_at_zero:
             rule = replace(rule, lowest=0.0, never_negative=True)
         if self.settings.series_cols:

@@ -11,17 +11,17 @@ from cqrspark.contents.model_contents import ModelContents
 from cqrspark.features.kind import doubles
 from cqrspark.fitting.decisions.totals import only_whole
 from cqrspark.outputs.listed import QUANTILE, bound_names
-from cqrspark.progress import log
 from cqrspark.report.aggregates import Worth
 from cqrspark.report.description import percent
 from cqrspark.report.judgement import gate_p_values
 from cqrspark.scoring.batch import Rows
-from cqrspark.scoring.decisions import distribution_in
+from cqrspark.scoring.decisions import distribution_in, limit_names
 from cqrspark.scoring.totals import ordered_sum, sum_columns, with_moments, with_totals
 from cqrspark.settings import GateSettings
 from cqrspark.spark import shipping
 from cqrspark.spark.expressions import weighted_mean
 from cqrspark.spark.udf import batch_column
+from cqrspark.warning import warn
 
 _CRPS_SHARES = (np.arange(100) + 0.5) / 100
 _PLOTTED = np.arange(1, 20) / 20
@@ -37,7 +37,7 @@ def decision_figures(
     if not (settings.distribution or settings.total_cols):
         return figures
     if inputs is None:
-        log.warning("Probabilities and totals are not evaluated: the table lacks their inputs")
+        warn("Probabilities and totals are not evaluated: the table lacks their inputs.")
         return figures
     handle = shipping.shipped(rows.sparkSession, model)
     if settings.distribution:
@@ -72,15 +72,17 @@ def _distribution(rows: DataFrame, inputs: Sequence[str], handle: Any) -> dict[s
 
 
 def _judged(model: ModelContents, columns: list[Any]) -> dict[str, np.ndarray]:
-    (_, _, curve), keys, weights = Rows.of(model, columns)
+    (_, _, curve, limits), keys, weights = Rows.of(model, columns)
     assert curve
     distribution, label, rule = distribution_in(model), doubles(columns[-1]), model.calibration.rule
     quantiles = distribution.quantiles(curve, _CRPS_SHARES, keys)
-    errors = label - np.clip(quantiles, rule.lowest, rule.highest)
+    errors = label - limits.clip(np.clip(quantiles, rule.lowest, rule.highest))
+    under = distribution.shares(curve, label, keys, weights, strictly=True)
+    up_to = distribution.shares(curve, label, keys, weights)
     return {
         "crps": 2 * (errors * (_CRPS_SHARES[:, None] - (errors < 0))).mean(axis=0),
-        "under": distribution.shares(curve, label, keys, weights, strictly=True),
-        "up_to": distribution.shares(curve, label, keys, weights),
+        "under": np.where(label <= limits.lowest, 0.0, under),
+        "up_to": np.where(label >= limits.highest, 1.0, up_to),
     }
 
 
@@ -88,8 +90,12 @@ def _totals(
     rows: DataFrame, inputs: Sequence[str], every: DataFrame, model: ModelContents, handle: Any
 ) -> list[dict[str, float]]:
     by = ["bundle", *(["group"] if model.settings.totals_have_groups else [])]
-    rows = with_moments(rows, [*map(F.col, inputs)], handle).select(*by, "label", "_cqrspark.*")
-    summed = rows.groupBy(*by).agg(*sum_columns(), ordered_sum(F.col("label")).alias("label"))
+    rows = with_moments(rows, [*map(F.col, inputs)], model, handle).select(
+        *by, "label", "_cqrspark.*"
+    )
+    summed = rows.groupBy(*by).agg(
+        *sum_columns(limit_names(model)), ordered_sum(F.col("label")).alias("label")
+    )
     bundles, levels = with_totals(only_whole(summed, every), model, handle), model.settings.coverage
     ends = [[*map(F.col, bound_names(level))] for level in levels]
     figures = (

@@ -31,22 +31,25 @@ class Rows(NamedTuple):
 
 def batch_outputs(model: ModelContents, columns: Sequence[Any]) -> dict[str, np.ndarray]:
     """By name, without the prefix: numbers with NaN for null, and text as positions in `words`."""
-    (band, missing, curve), keys, weights = Rows.of(model, columns)
+    forecast, keys, weights = Rows.of(model, columns)
+    band, missing, _, limits = forecast
     settings, rule, quantiles = model.settings, model.calibration.rule, None
     corrections, pooled = model.calibration.for_rows(keys, weights)
-    intervals, unbounded = rule.intervals(band, corrections), np.array(False)
+    intervals, unbounded = rule.intervals(band, corrections, limits), np.array(False)
     if settings.quantiles:
-        assert model.decisions and curve
-        quantiles, also_pooled = model.decisions.bounds(curve, keys, weights)
+        assert model.decisions
+        quantiles, also_pooled = model.decisions.bounds(forecast, rule, keys, weights)
         pooled, unbounded = (
             pooled | also_pooled,
             np.isinf(quantiles).any(axis=0) & (weights is not None),
         )
         lowest = np.where(np.isinf(quantiles), settings.rule.lowest, rule.lowest)
-        quantiles = np.clip(quantiles, lowest, rule.highest)
+        quantiles = limits.clip(np.clip(quantiles, lowest, rule.highest))
     if weights is not None:  # a limit that was only learned is no better known than the rest
         is_open = np.logical_or.accumulate(np.isposinf(corrections[0, 0]))
-        intervals.lower[is_open], unbounded = settings.rule.lowest, unbounded | is_open[-1]
+        lowest = np.maximum(settings.rule.lowest, limits.lowest)
+        np.copyto(intervals.lower, lowest, where=is_open)
+        unbounded = unbounded | is_open[-1]
     return named_outputs(
         ScoredBatch(intervals, pooled, missing, unbounded, quantiles),
         settings.coverage,

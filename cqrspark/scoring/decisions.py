@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cqrspark.conformal.bundles import Sums
+from cqrspark.conformal.limits import Limits
 from cqrspark.conformal.rule import Intervals
 from cqrspark.contents.decisions import Distribution, Totals
 from cqrspark.contents.model_contents import ModelContents
@@ -30,28 +31,34 @@ def totals_in(model: ModelContents) -> Totals:
 
 def probabilities(model: ModelContents, columns: Sequence[Any]) -> dict[str, np.ndarray]:
     """From the model's inputs, and then the thresholds."""
-    (_, missing, curve), keys, weights = Rows.of(model, columns)
+    (_, missing, curve, limits), keys, weights = Rows.of(model, columns)
     assert curve
     given, rule = doubles(columns[-1]), model.calibration.rule
     above = 1 - distribution_in(model).shares(
         curve, np.where(np.isnan(given), 0, given), keys, weights
     )
-    is_certain = (given < rule.lowest) | np.isneginf(given)
-    above = np.select(
-        [missing | np.isnan(given), given >= rule.highest, is_certain], [np.nan, 0.0, 1.0], above
-    )
+    is_certain = (given < np.maximum(rule.lowest, limits.lowest)) | np.isneginf(given)
+    is_impossible = given >= np.minimum(rule.highest, limits.highest)
+    cases = [missing | np.isnan(given), is_impossible, is_certain]
+    above = np.select(cases, [np.nan, 0.0, 1.0], above)
     return {PROBABILITY: above}
 
 
 def row_moments(model: ModelContents, features: Sequence[Any]) -> dict[str, np.ndarray]:
-    _, missing, curve = model.source.forecast(features)
-    assert curve
-    mean, deviation = np.where(missing, np.nan, curve.moments())
-    return {"mean": mean, "deviation": deviation}
+    """What a bundle sums: each row's `mean` and `deviation`, and its `lowest` and `highest`."""
+    forecast = model.source.forecast(features)
+    mean, deviation = np.where(forecast.missing, np.nan, forecast.moments())
+    limits = {name: np.full(len(mean), side) for name, side in forecast.limits._asdict().items()}
+    return {"mean": mean, "deviation": deviation, **limits}
+
+
+def limit_names(model: ModelContents) -> tuple[str, ...]:
+    """The `row_moments` that are summed besides the `Sums`."""
+    return Limits._fields if any(model.settings.limit_cols) else ()
 
 
 def total_outputs(model: ModelContents, columns: Sequence[Any]) -> dict[str, np.ndarray]:
-    """From the bundles' `Sums`, null where a bundle is not whole, and then any group keys."""
+    """From the bundles' `Sums`, null if one is not whole, then any summed limits and groups."""
     totals, settings = totals_in(model), model.settings
     given = np.array([*map(doubles, columns[: len(Sums._fields)])])
     missing, sums = np.isnan(given).any(axis=0), Sums(*np.nan_to_num(given))
@@ -59,9 +66,10 @@ def total_outputs(model: ModelContents, columns: Sequence[Any]) -> dict[str, np.
         columns[-1] if settings.totals_have_groups else None
     )
     band = totals.togetherness.band(sums, len(settings.coverage))
+    own = Limits(*(doubles(columns[i]) for i, _ in enumerate(limit_names(model), len(sums))))
     *numbers, collapsed = totals.calibration.rule.intervals(band, corrections)
     limits = sums.rows * settings.rule.lowest, sums.rows * settings.rule.highest
-    prediction, lower, upper = (np.clip(each, *limits) for each in numbers)
+    prediction, lower, upper = (own.clip(np.clip(each, *limits)) for each in numbers)
     batch = ScoredBatch(
         Intervals(prediction, lower, upper, collapsed), pooled, missing, np.array(False)
     )

@@ -18,6 +18,7 @@ from cqrspark.outputs.output import Output
 from cqrspark.scoring.batch import batch_outputs
 from cqrspark.scoring.decisions import (
     distribution_in,
+    limit_names,
     probabilities,
     row_moments,
     total_outputs,
@@ -55,15 +56,16 @@ def pandas_totals(model: ModelContents, frame: pd.DataFrame) -> pd.DataFrame:
         pd.factorize(texts)[0],
         _inputs(model, frame, with_groups=settings.totals_have_groups),
     )
-    firsts, (mean, deviation) = (
+    firsts, moments = (
         np.unique(bundles, return_index=True)[1],
-        row_moments(model, inputs[:features]).values(),
+        row_moments(model, inputs[:features]),
     )
+    mean, deviation = moments["mean"], moments["deviation"]
     mean[texts == group_key([None] * len(keys))] = np.nan
     # In rising order, as Spark adds them.
     sums = [
         np.bincount(bundles[np.argsort(each)], np.sort(each))
-        for each in (mean, deviation, deviation**2)
+        for each in (mean, deviation, deviation**2, *(moments[name] for name in limit_names(model)))
     ]
     rows = np.bincount(bundles)
     columns = [

@@ -12,7 +12,7 @@ from cqrspark.features.columns import Columns
 from cqrspark.features.key_text import group_key
 from cqrspark.outputs.listed import output_columns
 from cqrspark.scoring.dataframe import Shipper, appended
-from cqrspark.scoring.decisions import row_moments, total_outputs, totals_in
+from cqrspark.scoring.decisions import limit_names, row_moments, total_outputs, totals_in
 from cqrspark.spark.expressions import column
 from cqrspark.spark.udf import batch_column
 
@@ -25,15 +25,18 @@ def ordered_sum(value: Column) -> Column:
     )
 
 
-def sum_columns() -> list[Column]:
-    """The `Sums`, from the columns `mean` and `deviation`."""
+def sum_columns(limits: Sequence[str] = ()) -> list[Column]:
+    """The `Sums`, from the columns `mean` and `deviation`, and the sums of the columns `limits`."""
     deviation = F.col("deviation")
-    sums = F.count("*"), *map(ordered_sum, (F.col("mean"), deviation, deviation * deviation))
-    return [each.alias(name) for each, name in zip(sums, Sums._fields, strict=True)]
+    terms = F.col("mean"), deviation, deviation * deviation, *map(F.col, limits)
+    sums = F.count("*"), *map(ordered_sum, terms)
+    return [each.alias(name) for each, name in zip(sums, [*Sums._fields, *limits], strict=True)]
 
 
-def with_moments(rows: DataFrame, features: Sequence[Column], handle: Any) -> DataFrame:
-    types = {"mean": "double", "deviation": "double"}
+def with_moments(
+    rows: DataFrame, features: Sequence[Column], model: ModelContents, handle: Any
+) -> DataFrame:
+    types = dict.fromkeys(["mean", "deviation", *limit_names(model)], "double")
     moments = batch_column(rows.sparkSession, row_moments, handle, features, types)
     return rows.withColumn("_cqrspark", moments)
 
@@ -41,7 +44,12 @@ def with_moments(rows: DataFrame, features: Sequence[Column], handle: Any) -> Da
 def with_totals(bundles: DataFrame, model: ModelContents, handle: Any) -> DataFrame:
     """From the `sum_columns`, and the `group` if totals have groups."""
     settings = model.settings
-    inputs = [*map(F.col, Sums._fields), *([F.col("group")] if settings.totals_have_groups else [])]
+    names = [
+        *Sums._fields,
+        *limit_names(model),
+        *(["group"] if settings.totals_have_groups else []),
+    ]
+    inputs = [*map(F.col, names)]
     return appended(bundles, total_outputs, handle, inputs, output_columns(settings.coverage))
 
 
@@ -55,12 +63,12 @@ def totals(frame: DataFrame, model: ModelContents, ship: Shipper) -> DataFrame:
     if settings.totals_have_groups:
         keys["group"] = columns.key(settings.group_cols or (), "group_cols")
     handle = ship(frame.sparkSession)
-    rows = with_moments(frame, features, handle).select(
+    rows = with_moments(frame, features, model, handle).select(
         *(value.alias(name) for name, value in keys.items()), "_cqrspark.*"
     )
     # Rows without any of `total_cols` are no bundle, and are only counted.
     rows = rows.withColumn("mean", F.when(F.col("named"), F.col("mean")))
-    bundles = with_totals(rows.groupBy(*keys).agg(*sum_columns()), model, handle)
+    bundles = with_totals(rows.groupBy(*keys).agg(*sum_columns(limit_names(model))), model, handle)
     prefix = settings.output_prefix
     return bundles.select(
         *(F.col(f"k{i}").alias(name) for i, name in enumerate(names)),

@@ -62,6 +62,8 @@ def compare(
         raise SettingsError(
             f"compare judges plain intervals on random splits, so it takes no {name}. Leave it out."
         )
+    if any(base.limit_cols):
+        raise SettingsError("compare takes only numbers in bounds. Leave the column out.")
     test_fraction = checked("test_fraction", test_fraction, share)
     own = base.learner if isinstance(base.learner, str) else CUSTOM
     base = replace(base, train_on="driver")

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from cqrspark.conformal.band import Band
 from cqrspark.conformal.curve import Curve
+from cqrspark.conformal.forecast import Forecast
 from cqrspark.conformal.ranks import independent_in
 from cqrspark.conformal.steps import Steps, Thinning
 from cqrspark.conformal.ties import Ties
@@ -27,7 +28,7 @@ class Table:
         self.key = rows["key"].to_numpy() if settings.counted_keys else None
         self.weights = rows[settings.weight_col].to_numpy(float) if settings.weight_col else None
         if forecast:
-            self.band, _, self.curve = forecast
+            self.band, _, self.curve, _ = forecast
         else:
             edges = rows[list(settings.quantile_cols)].to_numpy().T
             self.band = Band(*(np.tile(edge, (len(settings.coverage), 1)) for edge in edges))
@@ -121,7 +122,8 @@ def calibrated(table, rule, adapting=None, time=None):
     if settings.distribution:
         ties = Ties.of(*np.unique(label, return_counts=True), len(label))
     draws = np.random.default_rng(0).random(len(label))
-    figures = row_figures(figure_names(settings), table.curve, label, ties, draws)
+    forecast, names = Forecast(table.band, None, table.curve), figure_names(settings)
+    figures = row_figures(names, forecast, rule, label, ties, draws) if names else {}
     scores = Scores(table, rule.conformity(table.band, label), counts, figures)
     if not adapting:
         calibration = correct(scores, counts, rule, settings, settings.coverage)

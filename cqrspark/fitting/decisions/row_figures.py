@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cqrspark.conformal.curve import Curve
+from cqrspark.conformal.forecast import Forecast
+from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.ties import Ties
 from cqrspark.settings import Settings
 
@@ -16,19 +17,25 @@ def figure_names(settings: Settings) -> list[str]:
 
 def row_figures(
     names: Sequence[str],
-    curve: Curve,
+    forecast: Forecast,
+    rule: Rule,
     label: np.ndarray,
     ties: Ties | None,
     draws: np.ndarray | None,
 ) -> dict[str, np.ndarray]:
-    found = {}
+    """`rule` is that of the intervals, and `draws` place tied labels for a distribution."""
+    found, curve, limits = {}, forecast.curve, forecast.limits
+    assert curve
+    down, up = rule.to_reach(label)
     if "upper" in names:
-        found["upper"] = curve.limited.places(label)
+        found["upper"] = rule.rising_curve(forecast, "upper").places(up)
     if "lower" in names:
-        found["lower"] = curve.limited.mirrored.places(-label)
+        found["lower"] = rule.rising_curve(forecast, "lower").places(-down)
     if ties and draws is not None:
-        low, high = curve.places(ties.under(label)), curve.last_places(ties.up_to(label))
+        # A label at its row's limit stands for everything beyond it.
+        low = curve.places(np.where(label <= limits.lowest, -np.inf, ties.under(label)))
+        high = curve.last_places(np.where(label >= limits.highest, np.inf, ties.up_to(label)))
         found["place"] = curve.between(low, np.maximum(low, high), draws)
     if "mean" in names:
-        found["mean"], found["deviation"] = curve.moments()
+        found["mean"], found["deviation"] = forecast.moments()
     return found

@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 from cqrspark.conformal.bundles import Sums, Togetherness, bundles_aside
 from cqrspark.conformal.ranks import independent_rows
 from cqrspark.conformal.rule import Rule
+from cqrspark.conformal.snapping import TiedLabels
 from cqrspark.features.kind import doubles
 from cqrspark.fitting.cached_scores import CachedScores, score_names
 from cqrspark.fitting.rows.keys import key_squares
@@ -31,7 +32,8 @@ _REMEDY = (
 
 def rule_of_totals(of_rows: Rule) -> Rule:
     """Limits are left to scoring, where they grow with a bundle's rows."""
-    rule = Rule("cqr-r", of_rows.symmetric, unit_floor=1e-300)
+    tied = TiedLabels.none(is_whole=True) if of_rows.is_whole else None
+    rule = Rule("cqr-r", of_rows.symmetric, unit_floor=1e-300, tied=tied)
     return replace(rule, lowest=0.0, never_negative=True) if of_rows.never_negative else rule
 
 

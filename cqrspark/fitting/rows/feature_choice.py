@@ -22,9 +22,10 @@ from cqrspark.warning import warn
 
 def candidates(columns: Columns, settings: Settings) -> list[Feature]:
     """What the schema allows. It starts no Spark job."""
+    limits = [columns.field(name, "bounds", ["number"]) for name in settings.limit_cols if name]
     if settings.quantile_cols:
         given = [columns.field(n, "quantile_cols", ["number"]) for n in settings.quantile_cols]
-        return [Feature(field.name, "number") for field in given]
+        return [Feature(field.name, "number") for field in (*given, *limits)]
     excluded = {f.name for n in settings.exclude_cols or () for f in _named(columns, n, "exclude")}
     excluded.add(columns.field(settings.label_col, "label_col").name)
     point = (
@@ -58,6 +59,7 @@ def candidates(columns: Columns, settings: Settings) -> list[Feature]:
             features[field.name] = Feature(field.name, kind, parent=path[0])
         else:
             log.info("Not a feature: %r is %.80s", field.name, field.dataType.simpleString())
+    features |= {field.name: Feature(field.name, "number") for field in limits}
     check_width(list(features.values()))
     return list(features.values())
 
@@ -107,6 +109,7 @@ def _without_keys(
     """
     time_col = settings.time_col
     always = {name.lower() for name in (time_col, *(settings.series_cols or ())) if name}
+    always |= {name.lower() for name in settings.limit_cols if name}
     names = {name.lower() for name in key_cols} - always
     keys = [feature for feature in features if feature.name.lower() in names]
     kept = []

@@ -48,7 +48,7 @@ class LabelledRows:
         columns = Columns(frame)
         values = {f"x{i}": columns.feature(f, time_zone) for i, f in enumerate(features)}
         values["label"] = columns.number(settings.label_col, "label_col")
-        needed = list(values) if settings.quantile_cols else ["label"]
+        needed = [*(f"x{i}" for i in range(len(settings.quantile_cols or ()))), "label"]
         needed += ["x0"] if settings.point_col else []
         # The hash skips nulls, and (1, null) is not (null, 1). So a null number becomes NaN, which
         # the learners treat alike, and any other null is hashed as a flag.

@@ -42,6 +42,7 @@ class ColumnUse:
             *(settings.group_cols or ()),
             *(settings.series_cols or ()),
             *(chosen or ()),
+            *settings.limit_cols,
         ]
         keys = settings.key_cols or ()
         excluded = [*(settings.exclude_cols or ()), *(keys if len(keys) == 1 else ())]

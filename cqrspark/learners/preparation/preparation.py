@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cqrspark.conformal.snapping import TiedLabels
 from cqrspark.learners.bands.learned import LabelScale
 from cqrspark.learners.entities.choice import Candidate, choose
 from cqrspark.learners.entities.residuals import Residuals
@@ -37,6 +38,7 @@ class Preparation:
     residuals: Residuals | None = None
     by_block: tuple[tuple[int, tuple[Totals, ...]], ...] = ()  # see `adding`
     outlook: Outlook | None = None
+    tied: TiedLabels | None = None
 
     @classmethod
     def of(cls, target: Target, data: TrainingSet, may_warp: bool) -> "Preparation":
@@ -44,7 +46,9 @@ class Preparation:
         values = target.of(data.features, data.label)
         scale = LabelScale(float(values.mean()), float(values.std()), -np.inf, np.inf)
         warp = Warp.learn(scale.standardize(values)) if may_warp else Warp()
-        return cls(target, bool(data.label.min() >= 0), scale, warp)
+        return cls(
+            target, bool(data.label.min() >= 0), scale, warp, tied=TiedLabels.learn(data.label)
+        )
 
     @property
     def entities(self) -> tuple[Candidate, ...]:
