@@ -3,8 +3,11 @@
 Run it once for each format, with the released commit installed:
 
     python -m tests.released.store tests/released/format_N
+
+A format stores only what is new since the one before it.
 """
 
+import json
 import os
 import re
 import shutil
@@ -21,9 +24,11 @@ from pyspark.ml.feature import VectorAssembler
 from sklearn.linear_model import QuantileRegressor
 
 from cqrspark import ConformalQuantileRegressor
+from cqrspark.contents.model_format import FORMAT_VERSION
 from cqrspark.lake import get_spark, write_table
-from cqrspark.lake.files import LocalFiles
+from cqrspark.lake.files.file_system import LocalFiles
 from cqrspark.tracking import log_model
+from tests.released import models_2
 from tests.released.own_learner import LeastSquares
 
 FEATURES = ["size", "staff", "city", "day", "opened", "pair"]
@@ -72,7 +77,7 @@ def shops(rows, seed, shift=0.0):
     )
 
 
-def store_models(spark, folder, scratch):
+def store_format_1(spark, folder, scratch):
     def table(path, *arguments):
         shops(*arguments).to_parquet(path, coerce_timestamps="us")
         return spark.read.parquet(str(path))
@@ -99,12 +104,46 @@ def store_models(spark, folder, scratch):
         intervals.to_csv(folder / "intervals" / f"{name}.csv", index=False)
     ids = {name: model.id for name, model in models.items() if name != "pipeline"}
     pd.Series(ids).to_json(folder / "ids.json", indent=1)
+    store_in_mlflow(models["groups"], folder, scratch)
+    store_killed_writes(spark, folder, scratch)
 
+
+def store_format_2(spark, folder, scratch):
+    def table(name, part):
+        path = (scratch if part == "history" else folder) / f"{name}_{part}.parquet"
+        if not path.exists():
+            models_2.TABLES[name](part).reset_index(names="id").to_parquet(path)
+        return spark.read.parquet(str(path))
+
+    models, recorded = {}, {}
+    for name, case in models_2.CASES.items():
+        history, batch, rows = (table(case.table, part) for part in ("history", "batch", "rows"))
+        estimator = ConformalQuantileRegressor(**case.settings)
+        if case.adapts:
+            model = estimator.fit(history.where("step < 57"))
+            for step in (57, 58, 59):
+                model = model.recalibrate(history.where(f"step = {step}"), adapt=True)
+        else:
+            model = estimator.fit(history)
+        model.save(str(folder / name))
+        renewed = model.recalibrate(batch, adapt=case.adapts)
+        models[name], recorded[name] = model, model.id
+        for stage, each in {"stored": model, "recalibrated": renewed}.items():
+            (folder / "outputs" / stage).mkdir(parents=True, exist_ok=True)
+            for kind, found in models_2.outputs(each, rows).items():
+                found.to_csv(folder / "outputs" / stage / f"{name}.{kind}.csv", index=False)
+        if name == models_2.IN_PIPELINE:
+            pipeline = Pipeline(stages=[estimator])
+            pipeline.save(str(folder / "unfitted_pipeline"))
+            pipeline.fit(history).save(str(folder / "pipeline"))
+    (folder / "ids.json").write_text(json.dumps(recorded, indent=1) + "\n")
+    store_in_mlflow(models[models_2.IN_MLFLOW], folder, scratch)
+
+
+def store_in_mlflow(model, folder, scratch):
     os.chdir(scratch)
     mlflow.set_tracking_uri(f"sqlite:///{scratch}/mlflow.db")
-    shutil.copytree(
-        mlflow.artifacts.download_artifacts(log_model(models["groups"])), folder / "mlflow"
-    )
+    shutil.copytree(mlflow.artifacts.download_artifacts(log_model(model)), folder / "mlflow")
     description = folder / "mlflow/MLmodel"
     description.write_text(
         re.sub("artifact_path: .*", "artifact_path: model", description.read_text())
@@ -134,7 +173,6 @@ if __name__ == "__main__":
     target.mkdir()
     session = get_spark(conf={"spark.sql.session.timeZone": "UTC"})
     with tempfile.TemporaryDirectory() as temporary:
-        store_killed_writes(session, target, Path(temporary))
-        store_models(session, target, Path(temporary))
+        {1: store_format_1, 2: store_format_2}[FORMAT_VERSION](session, target, Path(temporary))
     for leftover in [*target.rglob(".*.crc"), *target.rglob(".*.cqrspark-lock")]:
         leftover.unlink()

@@ -12,12 +12,13 @@ from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor
 from cqrspark.cli import main
 from cqrspark.lake import read_table
 
-STORED = Path(__file__).with_name("format_1")
+STORED, STORED_2 = (Path(__file__).with_name(f"format_{number}") for number in (1, 2))
 MODEL = "cqrspark:ConformalQuantileModel"
 # Arguments after a star may come in any order.
 SIGNATURES = {
     "cqrspark:compare": "frame test_fraction",
     "cqrspark:ConformalQuantileRegressor.fit": "self dataset",
+    "cqrspark:ConformalQuantileRegressor.fit_and_evaluate": "self dataset test_fraction",
     "cqrspark:ConformalQuantileRegressor.save": "self path overwrite",
     "cqrspark:ConformalQuantileRegressor.load": "path trust_code",
     f"{MODEL}.transform": "self dataset",
@@ -26,6 +27,11 @@ SIGNATURES = {
     f"{MODEL}.recalibrate": "self recent",
     f"{MODEL}.coverage_range": "self",
     f"{MODEL}.with_output_prefix": "self prefix",
+    f"{MODEL}.with_label_col": "self name",
+    f"{MODEL}.probability_above": "self frame threshold",
+    f"{MODEL}.totals": "self frame",
+    f"{MODEL}.unreadable": "self frame",
+    f"{MODEL}.drift": "self frame",
     f"{MODEL}.save": "self path overwrite",
     f"{MODEL}.load": "path trust_code",
     "cqrspark:Report.by": "self dimension",
@@ -35,7 +41,7 @@ SIGNATURES = {
     "cqrspark:Comparison.save": "self folder",
     "cqrspark.cli:main": "arguments",
     "cqrspark.lake:get_spark": "* conf",
-    "cqrspark.lake:read_table": "spark source * format where options kinds",
+    "cqrspark.lake:read_table": "spark source * format where options kinds used_by",
     "cqrspark.lake:write_table": "frame target * mode format source partition_by replace_where "
     "key_cols allow_empty model_id options",
     "cqrspark.learners:Learner.fit": "self features label levels",
@@ -46,11 +52,14 @@ SIGNATURES = {
 MEMBERS = {
     "cqrspark:__version__": "",
     "cqrspark:ConformalQuantileRegressor": "settings write read",
-    MODEL: "settings feature_cols output_cols facts corrections id write read trusting_code",
+    MODEL: "settings feature_cols output_cols facts corrections id write read trusting_code "
+    "feature_importances",
     "cqrspark:Report": "table gate label_col model_id unlabelled_rows rows_without_interval sample "
-    "width_quantiles scored_earlier overall passed findings verdict to_pandas to_json to_html",
+    "width_quantiles scored_earlier overall passed findings verdict to_pandas to_json to_html "
+    "independent_rows training_share unreadable feature_importances drift coverage_kind backtest "
+    "decisions weight_col",
     "cqrspark:Comparison": "trials summary",
-    "cqrspark.lake:Source": "frame location version where facts",
+    "cqrspark.lake:Source": "frame location version where facts spellings",
 }
 ERRORS = {
     "SettingsError": ValueError,
@@ -61,6 +70,7 @@ ERRORS = {
 DEFAULTS = {
     **dict.fromkeys(["feature_cols", "exclude_cols", "learner_params", "quantile_cols"]),
     **dict.fromkeys(["max_train_rows", "num_workers", "key_cols", "time_col", "group_cols"]),
+    **dict.fromkeys(["point_col", "horizon", "series_cols", "quantiles", "total_cols"]),
     "label_col": "label",
     "coverage": (0.9,),
     "method": "cqr",
@@ -74,6 +84,9 @@ DEFAULTS = {
     "confidence": None,
     "bounds": (None, None),
     "output_prefix": "",
+    "calibration": "auto",
+    "distribution": False,
+    "weight_col": None,
 }
 ASSIGNMENTS = """
 label_col=y feature_cols=a,b exclude_cols=a coverage=0.8,0.9 method=cqr method=cqr-r method=cqr-m
@@ -90,7 +103,10 @@ keys_only=true test_fraction=0 gate=true report=a mlflow_experiment=a spark_conf
 tolerance=0 false_alarm_rate=0.1 period=auto period=day period=week period=month
 adapt=true adapt_step=0.1 batch_id=2026-01-30
 methods=cqr,fixed-width,locally-weighted learners=linear train_fractions=0.5 splits=2 max_rows=99
+point_col=a calibration=auto calibration=split quantiles=0.1,0.95 distribution=true total_cols=a
+weight_col=a threshold=1.5 threshold=a
 """
+WITH_TIME_COL = "calibration=backtest", "horizon=7 days", "horizon=7", "series_cols=a,b"
 LEARNER_PARAMS = {
     "boosting": "max_rounds=9 learning_rate=0.1 num_leaves=9 min_data_in_leaf=9 warp=false",
     "forest": "n_estimators=9 max_leaf_nodes=99 max_samples_leaf=9 min_samples_leaf=9 "
@@ -103,6 +119,7 @@ FLAGS = {
     "fit": "input label model where report",
     "score": "model input output mode where trust-code",
     "run": "input label model output mode where report",
+    "totals": "model input output mode where trust-code",
     "evaluate": "model input report where trust-code",
     "recalibrate": "model input output where adapt trust-code",
     "compare": "input label output where",
@@ -111,7 +128,9 @@ FLAGS = {
 REPORT_COLUMNS = """level by feature slice rows coverage coverage_low coverage_high missed_below
 missed_above mean_width median_width interval_score p_value short"""
 REPORT_KEYS = """verdict passed model scored_earlier label_col tolerance false_alarm_rate
-unlabelled_rows rows_without_interval overall slices"""
+unlabelled_rows rows_without_interval overall slices independent_rows training_share unreadable
+feature_importances drift coverage_kind backtest"""
+DRIFT_COLUMNS = "feature flagged moved missing outside_range unseen distribution"
 
 
 def named(path):
@@ -156,6 +175,7 @@ def test_the_estimators_defaults():
 def test_settings(capsys):
     cases = [[assignment] for assignment in ASSIGNMENTS.split()]
     cases += [["learner=network", "train_on=workers"]]
+    cases += [["time_col=t", assignment] for assignment in WITH_TIME_COL]
     cases += [
         [f"learner={name}", *(f"learner_params.{option}" for option in options.split())]
         for name, options in LEARNER_PARAMS.items()
@@ -200,3 +220,18 @@ def test_output_columns(spark):
     report = model.evaluate(rows)
     assert list(report.to_pandas())[:15] == REPORT_COLUMNS.split()
     assert set(REPORT_KEYS.split()) <= set(json.loads(report.to_json()))
+
+
+def test_the_columns_of_decisions_drift_and_importances(spark):
+    rows = spark.read.parquet(str(STORED_2 / "orders_rows.parquet"))
+    stock, risk, bundles = (
+        ConformalQuantileModel.load(STORED_2 / name)
+        for name in ("quantiles", "distribution", "totals")
+    )
+    interval = [(name, "double") for name in ("prediction", "lower_90", "upper_90")]
+    bounds = [("quantile_10", "double"), ("quantile_95", "double"), ("interval_status", "string")]
+    assert stock.transform(rows).dtypes == rows.dtypes + interval + bounds
+    assert risk.probability_above(rows, 0).dtypes == [*rows.dtypes, ("probability_above", "double")]
+    assert bundles.totals(rows).dtypes == [("order", "bigint"), ("rows", "bigint"), *interval]
+    assert list(stock.drift(rows))[:7] == DRIFT_COLUMNS.split()
+    assert list(stock.feature_importances)[:3] == ["feature", "centre", "spread"]
