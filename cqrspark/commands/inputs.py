@@ -10,8 +10,9 @@ from cqrspark.lake.files.file_system import overlap
 from cqrspark.lake.files.locating import qualified
 from cqrspark.lake.reading import Source, read_source
 from cqrspark.model import ConformalQuantileModel
-from cqrspark.progress import log, step
+from cqrspark.progress import step
 from cqrspark.settings import Settings
+from cqrspark.warning import warn
 
 # These say how to use a model, and may differ from those that it was fitted with.
 _USE_SETTINGS = ("output_prefix", "key_cols", "time_col", "label_col")
@@ -45,7 +46,7 @@ def load_model(job: Job) -> ConformalQuantileModel:
     asked = job.settings
     for name in job.values(Settings):
         if name not in _USE_SETTINGS and getattr(asked, name) != getattr(model.settings, name):
-            log.warning("%s is fixed when a model is fitted, and is not changed here", name)
+            warn(f"{name} is fixed when a model is fitted, and is not changed here. Fit again.")
     if "output_prefix" in job.given:
         model = model.with_output_prefix(asked.output_prefix)
     return model.with_label_col(asked.label_col) if "label_col" in job.given else model

@@ -10,10 +10,11 @@ from cqrspark.lake.files.file_system import local_path
 from cqrspark.lake.lineage import ModelReplacedError
 from cqrspark.lake.local_session import has_own_spark
 from cqrspark.lake.model_store import ModelStore
-from cqrspark.progress import log
+from cqrspark.redaction import redact
 from cqrspark.report.plots import slice_names
 from cqrspark.report.report import Report
 from cqrspark.settings import AdaptSettings, GateSettings
+from cqrspark.warning import warn
 
 GATE_FAILED = 3
 _RECALIBRATION_TRIES = 3
@@ -52,7 +53,7 @@ def recalibrate(job: Job) -> tuple[str, int]:
         ModelStore(spark, output).check_target(overwrite=True)
         for attempt in range(_RECALIBRATION_TRIES):
             if attempt:
-                log.warning("Another run has saved a model to %s. Starting again from it", output)
+                warn(f"Another run has saved a model to {redact(output)}. Starting again from it.")
             earlier = load_model(job)
             source = read_input(spark, job, earlier)
             model = earlier.recalibrate(source, **job.values(AdaptSettings))

@@ -28,8 +28,8 @@ from cqrspark.lake.files import remote_files
 from cqrspark.lake.files.file_system import Files, below, local_path
 from cqrspark.lake.files.locating import locate
 from cqrspark.lake.lineage import Lineage, ModelReplacedError
-from cqrspark.progress import log
 from cqrspark.redaction import redact
+from cqrspark.warning import warn
 
 _SAVE = re.compile(r"model(-(?P<number>\d{6})-\w+)?\.json")
 _METADATA = "metadata"
@@ -188,7 +188,7 @@ class ModelStore:
         saves = _saves(entries)
         for name in [name for name in saves if self.files and name != FILE_NAME]:
             if not self._read(name).endswith(b"\n}\n"):
-                log.warning("%s/%s is a save that was cut short, and is ignored", self.shown, name)
+                warn(f"{self.shown}/{name} is a save that was cut short, and is ignored.")
                 saves.remove(name)
         return saves
 

@@ -15,8 +15,8 @@ from cqrspark.lake.csv.column_use import ColumnUse, Reader
 from cqrspark.lake.csv.reader import CsvReader
 from cqrspark.lake.csv.spellings import Spellings
 from cqrspark.lake.location import Location
-from cqrspark.progress import log
 from cqrspark.spark import compat
+from cqrspark.warning import warn
 
 
 @dataclass(frozen=True)
@@ -140,11 +140,8 @@ def _snapshot(location: Location, options: dict[str, Any]) -> tuple[DataFrame, i
             raise
         frame = spark.read.options(**rest).table(name)
         frame.schema  # noqa: B018
-        log.warning(
-            "%s cannot be pinned to a version, and is read as it stands: %s",
-            location.shown,
-            redaction.redact(first_line(refusal)),
-        )
+        cause = redaction.redact(first_line(refusal))
+        warn(f"{location.shown} cannot be pinned to a version, and is read as it stands: {cause}")
         return frame, None
 
 

@@ -3,7 +3,7 @@
 import codecs
 
 from cqrspark.errors import DataError
-from cqrspark.progress import log
+from cqrspark.warning import warn
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -28,7 +28,7 @@ def decode(data: bytes, name: str, remedy: str, encoding: str | None = None) -> 
         if guess is None:
             message = f"{name}, line {line}: the text is not {encoding or 'UTF-8'}. {remedy}"
             raise DataError(message) from None
-        log.warning("%s is not UTF-8 and is read as %s. If that is wrong: %s", name, guess, remedy)
+        warn(f"{name} is not UTF-8 and is read as {guess}. If that is wrong: {remedy}")
         text = data.decode(guess)
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:

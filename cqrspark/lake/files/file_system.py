@@ -12,8 +12,8 @@ from pathlib import Path
 import filelock
 
 from cqrspark.errors import DataError
-from cqrspark.progress import log
 from cqrspark.redaction import redact
+from cqrspark.warning import warn
 
 
 def has_scheme(path: str) -> bool:
@@ -143,7 +143,7 @@ class LocalFiles(Files):
             os.makedirs(os.path.dirname(path), exist_ok=True)
             lock.acquire(timeout=0)
         except NotImplementedError:
-            log.warning("%s has no file locks: let only one run write there at a time", path)
+            warn(f"{path} has no file locks: let only one run write there at a time.")
         except filelock.Timeout:
             raise busy(path) from None
         except OSError as error:

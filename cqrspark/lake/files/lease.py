@@ -15,8 +15,8 @@ from typing import Protocol
 
 from cqrspark.errors import DataError, first_line
 from cqrspark.lake.files.file_system import busy, sibling
-from cqrspark.progress import log
 from cqrspark.redaction import redact
+from cqrspark.warning import warn
 
 SECONDS = 120  # how long a holder may be silent
 _TRIES = 4
@@ -71,7 +71,7 @@ class Lease:
         hint = f" If it was killed, its lock ends within {SECONDS} s."
         if not wait:
             raise busy(self._target, hint)
-        log.warning("Waiting for another run that is writing this table.%s", hint)
+        warn(f"Waiting for another run that is writing this table.{hint}")
         while not self._take():
             time.sleep(SECONDS / 24)
 

@@ -18,8 +18,8 @@ from contextlib import contextmanager
 from cqrspark.errors import DataError, first_line
 from cqrspark.lake.files.file_system import Files, below, sibling
 from cqrspark.lake.files.journal import Journal, Sizes, holds_rows
-from cqrspark.progress import log
 from cqrspark.redaction import redact
+from cqrspark.warning import warn
 
 
 def journal_of(target: str) -> str:
@@ -57,7 +57,7 @@ class Swap:
                 self._clean_up()
             except Exception as error:  # to report a failure now would invite a second append
                 cause = redact(first_line(error))
-                log.warning("The write is complete, but its old files are left over: %s", cause)
+                warn(f"The write is complete, but its old files are left over: {cause}")
 
     def recover(self) -> None:
         """Before a read: undo a swap that a killed run left halfway."""
@@ -126,7 +126,7 @@ class Swap:
             for name in journal.strangers(there) or self._foreign_file(journal, there):
                 raise interrupted(self.target, f"it has since been given the file {name}")
 
-        log.warning("Restoring the earlier output: a write was interrupted")
+        warn("Restoring the earlier output: a write was interrupted.")
         is_ours = there.keys() <= journal.old.keys() | journal.new.keys()
         if journal.added == [""] and displaced == journal.old.keys() and is_ours:
             # Where renames are atomic, other readers then never see half a table.

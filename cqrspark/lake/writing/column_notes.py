@@ -2,7 +2,7 @@
 
 from pyspark.sql import DataFrame
 
-from cqrspark.progress import log
+from cqrspark.warning import warn
 
 
 def carried_over(frame: DataFrame, existing: DataFrame, target: str) -> DataFrame:
@@ -14,9 +14,8 @@ def carried_over(frame: DataFrame, existing: DataFrame, target: str) -> DataFram
             notes = {**new[field.name], "comment": field.metadata["comment"]}
             frame = frame.withMetadata(field.name, notes)
     if required := [field.name for field in staying if not field.nullable]:
-        log.warning(
-            "This overwrite changes the columns or partitions of %s, which drops NOT NULL from %s",
-            target,
-            ", ".join(required),
+        warn(
+            f"This overwrite changes the columns or partitions of {target}, which drops NOT NULL "
+            f"from {', '.join(required)}. To keep it, create the table with its new columns first."
         )
     return frame

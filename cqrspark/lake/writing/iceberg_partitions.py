@@ -6,7 +6,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from cqrspark.errors import DataError
 from cqrspark.lake.writing.plan import WritePlan
-from cqrspark.progress import log
+from cqrspark.warning import warn
 
 _COLUMN = re.compile(r"`((?:[^`]|``)+)`|\b(?!\d+\b)(\w+)\b(?!\()")
 
@@ -34,7 +34,7 @@ def kept(name: str, frame: DataFrame) -> list[str]:
         if source in {column.lower() for column in frame.columns}:
             terms.append(term)
         else:
-            log.warning("%s is no longer partitioned by %s: its column is gone", name, term)
+            warn(f"{name} is no longer partitioned by {term}: its column is gone.")
     return terms
 
 

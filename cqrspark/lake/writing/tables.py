@@ -20,6 +20,7 @@ from cqrspark.lake.writing.plan import WritePlan
 from cqrspark.progress import log
 from cqrspark.spark import runtime
 from cqrspark.spark.expressions import column, quoted
+from cqrspark.warning import warn
 
 _CONFLICT = re.compile(
     r"Concurrent\w*Exception|DELTA_CONCURRENT|(Protocol|Metadata)ChangedException"
@@ -96,7 +97,7 @@ def _noted_in_sql(plan: WritePlan) -> Iterator[None]:
         note = {f"spark.sql.iceberg.{key}": value for key, value in _snapshot_note(plan).items()}
     with runtime.temporary_conf(plan.target.spark, note) as noted:
         if not noted:
-            log.warning("This compute refuses commit metadata: the commit does not name its model")
+            warn("This compute refuses commit metadata: the commit does not name its model.")
         yield
 
 
@@ -147,7 +148,7 @@ def _write_iceberg(plan: WritePlan, frame: DataFrame, exists: bool) -> None:
         if exists:
             frame = carried_over(frame, spark.table(name), plan.target.shown)
         if plan.options:
-            log.warning("output_options do not apply to a write that defines an Iceberg table")
+            warn("output_options do not apply to a write that defines an Iceberg table.")
         with _view(frame) as view, _noted_in_sql(plan):
             spark.sql(
                 f"{'REPLACE' if exists else 'CREATE'} TABLE {name} USING iceberg "
