@@ -89,7 +89,7 @@ $(BIN)/pip:
 .venv/.extras: .venv/.test
 	$(INSTALL) -e '.[connect,torch,mlflow]' $(SPARK)
 	@# Peers that the tests compare with. puncc asks for an old NumPy, and works with a new one.
-	$(INSTALL) crepes==0.9.1 tqdm quantile-forest databricks-bundles
+	$(INSTALL) crepes==0.9.1 tqdm databricks-bundles
 	$(INSTALL) --no-deps puncc==0.9.3
 	touch $@
 

@@ -5,6 +5,8 @@ from setuptools import find_packages, setup
 
 ROOT = Path(__file__).parent
 VERSION = re.findall(r'__version__ = "(.+)"', (ROOT / "cqrspark/version.py").read_text())[0]
+# It is only in extras, because its newest version would upgrade scikit-learn on Databricks.
+FOREST = "quantile-forest>=1.3.11"
 
 setup(
     name="cqrspark",
@@ -36,13 +38,14 @@ setup(
     ],
     extras_require={
         # An extra, because a second pyspark breaks a Databricks runtime.
-        "spark": ["pyspark>=3.5", "pandas<3"],
-        "connect": ["pyspark[connect]>=3.5", "pandas<3"],
+        "spark": ["pyspark>=3.5", "pandas<3", FOREST],
+        "connect": ["pyspark[connect]>=3.5", "pandas<3", FOREST],
+        "forest": [FOREST],
         "torch": ["torch>=2.1"],
         "mlflow": ["mlflow>=2.13"],
         "test": ["pytest>=8", "pytest-xdist>=3.5", "hypothesis>=6.100"],
         "lint": ["ruff", "mypy", "types-PyYAML", "types-python-dateutil"],
-        "benchmarks": ["mapie>=1.6", "xgboost-cpu", "catboost", "pytabkit", "quantile-forest"],
+        "benchmarks": ["mapie>=1.6", "xgboost-cpu", "catboost", "pytabkit", FOREST],
     },
     entry_points={"console_scripts": ["cqrspark=cqrspark.cli:main"]},
 )

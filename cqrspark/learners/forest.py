@@ -1,6 +1,6 @@
-"""Quantile regression forests, grown by scikit-learn."""
+"""Quantile regression forests: the options, the training, and the export to our kernel."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +9,12 @@ import numpy as np
 from cqrspark.declared import Declared, flag, number, setting, whole
 from cqrspark.learners.dense_model import Designed
 from cqrspark.learners.design import Design
+from cqrspark.learners.forest_growing import (
+    Growing,
+    GrownTree,
+    quantile_forest_fault,
+    suitable_quantile_forest,
+)
 from cqrspark.learners.interface import (
     Predictor,
     QuantileGrid,
@@ -18,6 +24,7 @@ from cqrspark.learners.interface import (
 )
 from cqrspark.learners.kernels.forest import QuantileForest
 from cqrspark.learners.warp import Warp, Warped
+from cqrspark.progress import log
 
 _TRIAL_ROWS = 3000
 
@@ -36,15 +43,24 @@ class Forest(Declared):
     warp: bool = setting(True, flag)
 
     def train(self, data: TrainingSet, grid: QuantileGrid) -> TrainedPredictor:
+        if (fault := quantile_forest_fault()) and not grid.is_rehearsal:
+            log.info(
+                "scikit-learn grows the forest, since quantile-forest %s. To use it, install %s",
+                fault,
+                suitable_quantile_forest(),
+            )
         warp = Warp.learn(data.label) if self.warp else Warp()
         chosen = replace(self, min_samples_leaf=self.min_samples_leaf or self._leaf_rows(data))
 
         def fit(rows: TrainingSet) -> Predictor:
-            rows = rows.sample(self.max_rows).drawn()
+            rows = rows.sample(self.max_rows)
+            rows = rows if self.takes_weights else rows.drawn()
             rows = replace(rows, label=warp.forward(rows.label).astype(np.float32))
             design = Design.learn(rows)
             inputs = design.apply(rows.features).T
-            forest = chosen.grow(inputs, rows.label, grid.probabilities, rows.seed, rows.threads)
+            forest = chosen.grow(
+                inputs, rows.label, grid.probabilities, rows.seed, rows.threads, rows.weights
+            )
             return Warped(warp, Designed(design, forest))
 
         return replace(fit_with_out_of_fold(fit, data, grid), notes={"trees": self.n_estimators})
@@ -74,31 +90,47 @@ class Forest(Declared):
         }
 
     def grow(
-        self, inputs: np.ndarray, label: np.ndarray, levels: np.ndarray, seed: int, threads: int
+        self,
+        inputs: np.ndarray,
+        label: np.ndarray,
+        levels: np.ndarray,
+        seed: int,
+        threads: int,
+        weights: np.ndarray | None = None,
     ) -> QuantileForest:
-        from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
+        """Grow the trees, and return them in the form that the kernel scores.
 
-        kind = ExtraTreesRegressor if self.extra_trees else RandomForestRegressor
+        Args:
+            inputs: (rows, columns), all finite.
+            label: One for each row.
+            levels: The quantile levels to predict.
+            seed: The same seed grows the same forest, on any number of threads.
+            threads: How many trees grow at once.
+            weights: Positive, one for each row. Only for a forest that `takes_weights`.
+        """
         inputs = np.ascontiguousarray(inputs, np.float32)
-        forest = kind(**self.library_options(inputs.shape[1], seed), n_jobs=threads)
-        trees = [each.tree_ for each in forest.fit(inputs, label).estimators_]
-        rng, kept = np.random.default_rng(seed), []
-        for tree in trees:
-            shuffled, nodes = rng.permutation(len(label)), tree.apply(inputs)
-            rows = shuffled[np.argsort(nodes[shuffled], kind="stable")]
-            place_in_leaf = np.arange(len(rows)) - np.searchsorted(nodes[rows], nodes[rows])
-            rows = rows[place_in_leaf < self.max_samples_leaf]
-            kept.append((nodes[rows], label[rows]))
-        return export(trees, kept, levels)
+        options = {**self.library_options(inputs.shape[1], seed), "n_jobs": threads}
+        growing = Growing(options, self.extra_trees, self.max_samples_leaf)
+        if quantile_forest_fault():
+            return export(growing.by_scikit_learn(inputs, label), label, levels)
+        return export(growing.by_quantile_forest(inputs, label, weights), label, levels, weights)
+
+    @property
+    def takes_weights(self) -> bool:
+        """A bootstrap follows the weights in some versions of scikit-learn, and not in others."""
+        return self.extra_trees and not quantile_forest_fault()
 
 
 def export(
-    trees: Sequence[Any], kept: Sequence[tuple[np.ndarray, np.ndarray]], levels: np.ndarray
+    trees: Iterable[GrownTree],
+    label: np.ndarray,
+    levels: np.ndarray,
+    weights: np.ndarray | None = None,
 ) -> QuantileForest:
-    """scikit-learn's trees as arrays. `kept` is, for each tree, (leaves' nodes, their labels)."""
-    roots, features, thresholds, children, leaf_sizes, leaf_labels = [], [], [], [], [], []
+    """The trees as arrays. `label` and `weights` are those of the rows that they grew on."""
+    roots, features, thresholds, children, leaf_sizes, leaf_rows = [], [], [], [], [], []
     nodes = leaves = 0
-    for tree, (homes, labels) in zip(trees, kept, strict=True):
+    for tree, rows, homes in trees:
         inner = np.flatnonzero(tree.children_left >= 0)
         pairs = np.column_stack([tree.children_left[inner], tree.children_right[inner]])
         order = np.concatenate([[0], pairs.ravel()])
@@ -110,7 +142,7 @@ def export(
         thresholds.append(tree.threshold[order])
         places = np.argsort(order)[homes]
         leaf_sizes.append(np.bincount(places, minlength=len(order))[is_leaf])
-        leaf_labels.append(labels[np.argsort(places, kind="stable")])
+        leaf_rows.append(rows[np.argsort(places, kind="stable")])
         roots.append(nodes)
         nodes, leaves = nodes + len(order), leaves + int(is_leaf.sum())
 
@@ -118,7 +150,11 @@ def export(
     # every decision; rounding it to the nearest float32 does not.
     exact = np.concatenate(thresholds)
     nearest = exact.astype(np.float32)
-    used, positions = np.unique(np.concatenate(leaf_labels), return_inverse=True)
+    # Rows with the same label and the same weight share an entry. Entries ascend by label.
+    weighted = np.column_stack([label, np.ones(len(label)) if weights is None else weights])
+    entries, entry_of_row = np.unique(weighted, axis=0, return_inverse=True)
+    kept = entry_of_row.ravel()[np.concatenate(leaf_rows)]
+    used, positions = np.unique(kept, return_inverse=True)
     return QuantileForest(
         roots=np.array(roots, np.int32),
         feature=np.concatenate(features).astype(np.uint16),
@@ -126,6 +162,7 @@ def export(
         child=np.concatenate(children).astype(np.int32),
         leaf_start=np.concatenate([[0], *leaf_sizes]).cumsum().astype(np.int32),
         leaf_labels=positions.astype(np.int32),
-        labels=used.astype(np.float32),
+        labels=entries[used, 0].astype(np.float32),
         levels=np.array(levels, np.float64),
+        weights=None if weights is None else entries[used, 1],
     )

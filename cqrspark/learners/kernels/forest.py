@@ -25,6 +25,7 @@ class QuantileForest:
     leaf_labels: np.ndarray  # positions in `labels`
     labels: np.ndarray  # ascending
     levels: np.ndarray
+    weights: np.ndarray | None = None  # one for each of `labels`
 
     def __post_init__(self) -> None:
         nodes = len(self.child)
@@ -43,6 +44,8 @@ class QuantileForest:
         check(within(np.diff(self.leaf_start) - 1, 1024), "leaves")
         check(within(self.leaf_labels, len(self.labels)), "labels")
         check(((self.levels >= 0) & (self.levels <= 1)).all(), "levels")
+        if self.weights is not None:
+            check_array(self.weights, np.float64, (len(self.labels),), "weights")
 
     def predict(self, features: np.ndarray) -> np.ndarray:
         check(self.feature.max() < features.shape[1], "feature count")
@@ -56,13 +59,28 @@ class QuantileForest:
             tree = (self.roots, self.feature, self.threshold, self.child)
             _pool_labels(rows, *tree, self.leaf_start, self.leaf_labels, pool, sizes)
             pool = np.sort(pool[:, : sizes.max()], axis=1)
-            position = self.levels * (sizes[:, None] - 1)
+            if self.weights is None:
+                position = self.levels * (sizes[:, None] - 1)
+            else:
+                position = _weighted_positions(pool, sizes, self.weights, self.levels)
             below, above = (
                 self.labels[np.take_along_axis(pool, side.astype(np.int64), 1)].astype(np.float64)
                 for side in (np.floor(position), np.ceil(position))
             )
             quantiles[start : start + batch] = below + (above - below) * (position % 1)
         return quantiles
+
+
+def _weighted_positions(
+    pool: np.ndarray, sizes: np.ndarray, weights: np.ndarray, levels: np.ndarray
+) -> np.ndarray:
+    """(rows, levels): where in each sorted pool the weights first add up to each level.
+
+    quantile-forest weighs only the splits. Its quantiles would count a light row as a heavy one.
+    """
+    reached = np.cumsum(weights.take(pool, mode="clip"), axis=1)
+    totals = np.take_along_axis(reached, sizes[:, None] - 1, 1)
+    return np.column_stack([(reached < level * totals).sum(axis=1) for level in levels])
 
 
 @kernel
