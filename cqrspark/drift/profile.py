@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,9 +37,21 @@ class Histogram:
         check_array(self.counts, np.int64, (None,), "profile")
         check(len(self.counts) > (FIRST_CODE if self.edges is None else 1), "profile")
 
+    @cached_property
+    def _lenient_edges(self) -> np.ndarray:
+        """The edges, each raised a little where it lies on a common value, such as a list price.
+
+        Otherwise a rise of one cent would carry all of that value's rows into the next cell.
+        """
+        assert self.edges is not None
+        # Edges are quantiles a twentieth apart, so only a tie on its upper edge fills a cell more.
+        is_on_tie = self.counts[1:-1] > 0.1 * self.counts[1:].sum()
+        half_gaps = np.diff(self.edges, append=self.edges[-1:]) / 2
+        return self.edges + is_on_tie * np.minimum(half_gaps, 0.05 * np.abs(self.edges))
+
     def cells(self, values: np.ndarray, is_missing: np.ndarray, is_new: np.ndarray) -> np.ndarray:
         if self.edges is not None:
-            return np.where(is_missing, MISSING, 1 + np.searchsorted(self.edges, values))
+            return np.where(is_missing, MISSING, 1 + np.searchsorted(self._lenient_edges, values))
         known = np.fmin(FIRST_CODE + np.maximum(values, 0), len(self.counts) - 1).astype(np.int64)
         return np.where(is_missing, MISSING, np.where(is_new, NEW, known))
 

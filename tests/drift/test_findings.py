@@ -79,6 +79,25 @@ def test_a_broken_column_is_named_alone(model, name, change, words):
     assert words in found[name]
 
 
+@pytest.mark.parametrize("others", [0, 0.4], ids=["list prices alone", "among other prices"])
+def test_a_cent_on_common_prices_is_no_drift(others):
+    random = np.random.default_rng(0)
+    listed = random.choice([4.99, 9.99, 19.99], 5000, p=[0.2, 0.5, 0.3])
+    price = np.where(random.random(5000) < others, random.uniform(1, 30, 5000).round(2), listed)
+    rows = pd.DataFrame({"price": price, "label": price + random.normal(size=5000)})
+    model = fit(rows, learner="linear")
+    for cent in (0.01, -0.01):
+        assert not flagged(model, rows.assign(price=price + cent))
+    assert flagged(model, rows.assign(price=price * 1.1))
+    assert flagged(model, rows.assign(price=np.where(price == 9.99, 19.99, price)))
+
+
+def test_a_step_to_the_next_common_value_is_drift_however_small():
+    year = np.random.default_rng(0).choice([2020, 2021, 2022], 2000)
+    rows = pd.DataFrame({"built": year, "label": np.sin(np.arange(2000))})
+    assert flagged(fit(rows, learner="linear"), rows.assign(built=np.minimum(year + 1, 2022)))
+
+
 def test_a_change_that_is_only_significant_is_not_flagged(model):
     rows = orders(300_000, 2)
     rows["noise"] += 0.1
