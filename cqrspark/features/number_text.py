@@ -5,6 +5,7 @@ the unit or the word as a category.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from cqrspark.features.kind import LARGEST, Feature, doubles
 from cqrspark.features.number import Number
 from cqrspark.features.spelt import Spelt, groups
 from cqrspark.features.text import FEW_CATEGORIES, TextCounts
-from cqrspark.features.text_hash import folded
+from cqrspark.features.text_hash import composed, folded
 
 _MAX_UNITS = 16
 _SPACES = r" \x{a0}\x{202f}'"
@@ -42,8 +43,34 @@ def _parsed(texts: pa.Array, mark: str) -> tuple[np.ndarray, pa.Array]:
     return np.where(is_negative, -numbers, numbers), folded(pc.coalesce(units, texts))
 
 
+def _largest_fraction(percentages: np.ndarray) -> float:
+    """Up to what size a real number is a fraction of these, as 0.07 is of 7%, and not the 7 itself.
+
+    It lies between the largest of them as a fraction and the least of them as written. Where those
+    overlap, the fractions win, since that is how the CSV reader and spreadsheets hold a percentage.
+    """
+    sizes = np.abs(percentages[percentages != 0])
+    if not len(sizes):
+        return 0.0
+    largest = sizes.max() / 100
+    return float(max(largest, np.sqrt(largest) * np.sqrt(sizes.min())))
+
+
+class _RealNumber(Number):
+    """A real number in a column that held text in training."""
+
+    def encode(self, feature: Feature, column: Any, out: np.ndarray) -> None:
+        super().encode(feature, column, out)
+        if largest_fraction := (feature.spelling or "")[1:]:
+            is_fraction = np.abs(out[0]) <= float(largest_fraction)
+            out[0, is_fraction] = (100 * out[0, is_fraction]).round(12)  # or 0.07 would not give 7
+            out[1:] = feature.vocabulary.index("%")
+
+
 class NumberText(Spelt):
-    name, described, real, also_takes = "number_text", "text", Number(), ("text", "number")
+    """`Feature.spelling` is the decimal mark, and after it for percentages `_largest_fraction`."""
+
+    name, described, real, also_takes = "number_text", "text", _RealNumber(), ("text", "number")
 
     def learn(self, feature: Feature, counts: TextCounts) -> Feature | None:
         """The feature, if most of the rows hold a quantity and not a code."""
@@ -64,7 +91,10 @@ class NumberText(Spelt):
             is_serial = counts.id_like and np.ptp(numbers[read]) < 3 * counts.whole_rows
             if is_serial or counts.distinct <= FEW_CATEGORIES:
                 return None
-        return replace(feature, kind=self.name, vocabulary=vocabulary, spelling=mark)
+        is_percent = read & np.asarray(pc.equal(units, "%"))
+        is_mostly_percent = weights[is_percent].sum() > weights[read].sum() / 2
+        spelling = f"{mark} {_largest_fraction(numbers[is_percent])}" if is_mostly_percent else mark
+        return replace(feature, kind=self.name, vocabulary=vocabulary, spelling=spelling)
 
     def width(self, feature: Feature) -> int:
         return 1 + (len(feature.vocabulary) > 1)
@@ -73,8 +103,9 @@ class NumberText(Spelt):
         return [0, len(feature.vocabulary)][: self.width(feature)]
 
     def read(self, feature: Feature, texts: pa.Array, out: np.ndarray) -> None:
-        numbers, units = _parsed(texts, feature.spelling or ".")
-        codes = doubles(pc.index_in(units, value_set=pa.array(feature.vocabulary, pa.string())))
+        numbers, units = _parsed(composed(texts), (feature.spelling or ".")[0])
+        known = composed(pa.array(feature.vocabulary, pa.string()))
+        codes = doubles(pc.index_in(units, value_set=known))
         # 1.2 L is not 1.2 CC, so a unit that training never saw leaves the value unread.
         out[0] = np.where(np.isnan(codes) & np.asarray(pc.not_equal(units, "")), np.nan, numbers)
         out[1:] = codes

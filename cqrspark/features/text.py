@@ -1,6 +1,7 @@
 """Text, as categories. Each of the commonest values in the training rows has a code."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cqrspark.features.kind import Feature, Kind, SparkColumn, SparkType
-from cqrspark.features.text_hash import identities, one_array
+from cqrspark.features.text_hash import composed, identities, one_array
 
 MAX_CATEGORIES = 1000
 FEW_CATEGORIES = 32  # trees handle so many by themselves
@@ -40,15 +41,34 @@ class Text(Kind):
         return [len(feature.vocabulary)]
 
     def encode(self, feature: Feature, column: Any, out: np.ndarray) -> None:
-        vocabulary = feature.hashed_vocabulary
-        codes = vocabulary["exact"].places(identities(column, "exact"))
-        if feature.folds_case and len(unseen := np.flatnonzero(codes < 0)):
-            if feature.identity == "folded" or 4 * len(unseen) > len(codes):  # others may share it
-                hashes = identities(column, "folded")[unseen]
-            else:
-                hashes = identities(one_array(column).take(unseen), "folded")
-            codes[unseen] = vocabulary["folded"].places(hashes)
+        codes = _codes(feature, column)
+        if len(unseen := np.flatnonzero(codes < 0)):
+            # This comes last, since an older model may know both forms as two categories.
+            texts, known = one_array(column), _with_composed_vocabulary(feature)
+            if (normal := composed(texts)) is not texts or known:
+                codes[unseen] = _codes(known or feature, normal.take(unseen))
         np.append(np.arange(len(feature.vocabulary)), np.nan).take(codes, out=out[0], mode="wrap")
+
+
+def _codes(feature: Feature, column: Any) -> np.ndarray:
+    """Each text's place in the vocabulary, as it is spelt or else without case, or -1."""
+    vocabulary = feature.hashed_vocabulary
+    codes = vocabulary["exact"].places(identities(column, "exact"))
+    if feature.folds_case and len(unseen := np.flatnonzero(codes < 0)):
+        is_shared = (feature.identity or "").endswith("folded")  # an entity needs every row's hash
+        if is_shared or 4 * len(unseen) > len(codes):
+            hashes = identities(column, "folded")[unseen]
+        else:
+            hashes = identities(one_array(column).take(unseen), "folded")
+        codes[unseen] = vocabulary["folded"].places(hashes)
+    return codes
+
+
+@lru_cache(maxsize=256)
+def _with_composed_vocabulary(feature: Feature) -> Feature | None:
+    """None if it is composed already, as it is in every model since format 3."""
+    vocabulary = tuple(composed(pa.array(feature.vocabulary, pa.string())).to_pylist())
+    return None if vocabulary == feature.vocabulary else replace(feature, vocabulary=vocabulary)
 
 
 def distinct_texts(column: Any) -> tuple[pa.Array, np.ndarray]:
@@ -67,7 +87,7 @@ class TextCounts:
 
     @classmethod
     def of(cls, column: Any, thinning: float = 1.0) -> "TextCounts":
-        counted = pc.value_counts(column.cast(pa.string()))
+        counted = pc.value_counts(composed(one_array(column)))
         table = pa.table({"value": counted.field("values"), "count": counted.field("counts")})
         table = table.append_column("filled", table["value"].is_valid())
         order = [("count", "descending"), ("filled", "ascending"), ("value", "ascending")]

@@ -4,6 +4,7 @@ A text's hash is the sum of one random number for each byte in its place, mixed 
 models depend on it, and no library promises to keep its own hash.
 """
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from cqrspark.kernel_cache import kernel
 _GOLDEN, _FIRST, _SECOND = map(
     np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 )
+_FIRST_ACCENT_BYTE = 0xCC  # in UTF-8, of U+0300. Composing changes no text of lower characters
 
 
 def mixed(values: np.ndarray) -> np.ndarray:
@@ -40,6 +42,22 @@ def folded(texts: Any) -> Any:
     return pc.replace_substring(lower, "ß", "ss")
 
 
+def composed(texts: pa.Array) -> pa.Array:
+    """In Unicode's form NFC, where a letter and its accent are one character.
+
+    If they are all in that form already, the very same array is returned.
+    """
+    data = texts.buffers()[2] or b""
+    if np.frombuffer(data, np.uint8).max(initial=0) < _FIRST_ACCENT_BYTE:
+        return texts
+    if unicodedata.is_normalized("NFC", str(data, "utf-8", "replace")):  # then so is each part
+        return texts
+    coded = texts.dictionary_encode()
+    given = coded.dictionary.to_pylist()
+    normal = [unicodedata.normalize("NFC", text) for text in given]
+    return texts if normal == given else pa.array(normal, pa.string()).take(coded.indices)
+
+
 class HashedOnce:
     """A batch of a text column for several readers. `one_array` and `identities` take it too."""
 
@@ -61,10 +79,20 @@ def one_array(column: Any) -> pa.Array:
 
 
 def identities(column: Any, identity: str) -> np.ndarray:
-    """Of the "exact" or the "folded" text: 53 bits, which a double holds, and NaN for null."""
+    """Each text's hash: 53 bits, which a double holds, and NaN for null.
+
+    Args:
+        column: Arrow text, or a `HashedOnce`.
+        identity: "exact" or "folded". With "composed " before it, the text is composed first.
+    """
     known = column.known if isinstance(column, HashedOnce) else {}
     if identity not in known:
-        known[identity] = _identities(one_array(column), identity)
+        texts, plain = one_array(column), identity.removeprefix("composed ")
+        if plain == identity:
+            known[identity] = _identities(texts, identity)
+        else:
+            normal = composed(texts)
+            known[identity] = identities(column if normal is texts else normal, plain)
     return known[identity]
 
 

@@ -2,6 +2,8 @@
 
 import logging
 import math
+import unicodedata
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,9 +12,13 @@ import pytest
 
 from cqrspark.features.encoding import Encoding
 from cqrspark.features.kind import Feature
+from cqrspark.features.number_text import NumberText
 from cqrspark.features.text import TextCounts
 from cqrspark.features.text_hash import identities
 from cqrspark.features.text_reading import read_as
+from cqrspark.lake.csv.cells import CsvOptions, split_cells
+from cqrspark.lake.csv.column_use import ColumnUse
+from cqrspark.lake.csv.values import typed_table
 from tests.tables import covered
 from tests.without_spark import fit, fit_and_score, scored
 
@@ -85,6 +91,34 @@ def test_a_number_in_text_is_as_good_as_the_number(caplog):
     assert scored(model, tonight.assign(engine=900))["prediction"][0] == found[4]
 
 
+@pytest.mark.parametrize(
+    ("trained", "real", "numbers"),
+    [
+        (["1%", "7%", "59%"], [0.01, 0.07, 0.59, -0.07, 0, 1, 7], [1, 7, 59, -7, 0, 1, 7]),
+        (["0,5 %", "2,3 %", "5 %"], [0.005, 0.023, 0.5, 2.3], [0.5, 2.3, 0.5, 2.3]),
+        (["0.1%", "80%", "250%"], [0.001, 0.8, 2.5, 80], [0.1, 80, 250, 80]),
+        (["0%"], [0, 0.07], [0, 0.07]),
+        (["1 kg", "7 kg", "59%"], [0.07], [0.07]),
+    ],
+)
+def test_a_real_number_among_percentages_may_be_a_fraction(trained, real, numbers):
+    column = NumberText().from_pandas(pd.Series(real), "UTC")
+    assert encoded(read(trained * 2), *column.to_pylist()) == numbers
+
+
+def test_percentages_score_alike_as_text_and_from_a_csv_file(caplog):
+    rng = np.random.default_rng(0)
+    rate = rng.integers(1, 60, 1000)
+    texts = ["none" if each == 30 else f"{each}%" for each in rate]
+    rows = pd.DataFrame({"rate": texts, "label": rate + rng.normal(size=1000)})
+    model, later = fit(rows, learner="linear"), rows[rate != 30].reset_index(drop=True)
+    cells = split_cells(later.to_csv(index=False), "f.csv", CsvOptions())
+    with caplog.at_level(logging.INFO, "cqrspark"):
+        from_file = typed_table(cells, "f.csv", CsvOptions(), ColumnUse()).table.to_pandas()
+    assert "'rate' holds percentages, so 7% is read as 0.07" in caplog.text
+    assert scored(model, from_file)["prediction"].equals(scored(model, later)["prediction"])
+
+
 def test_iso_text_is_read_on_the_models_clock():
     feature = read(["2024-01-01T10:00:00", "2024-01-02 11:30"], "Europe/Oslo")
     noon = pd.Timestamp("2024-07-01 12:00").timestamp()
@@ -106,6 +140,40 @@ def test_an_unseen_spelling_falls_back_to_its_folded_match():
     feature = read(["Lyon"] * 4 + ["lyon "] * 3 + ["Gießen"] * 2)
     found = encoded(feature, "Lyon", "lyon ", "LYON", " GIESSEN", "Nice")
     np.testing.assert_equal(found, [0, 1, 0, 2, NAN])
+
+
+def decomposed(*texts):
+    return [unicodedata.normalize("NFD", text) for text in texts]
+
+
+def test_both_forms_of_an_accent_are_one_category():
+    towns = ["KÖLN", "Köln", "Malmö", "서울", "Йошкар-Ола"]
+    both = read([*towns, *decomposed(*towns)])
+    assert both.vocabulary == tuple(sorted(towns))
+    for feature in (both, read(towns * 2), read(decomposed(*towns) * 2)):
+        for later in (towns, decomposed(*towns)):
+            assert encoded(feature, *later) == [0, 1, 2, 4, 3]
+        np.testing.assert_equal(
+            encoded(feature, *decomposed("MALMÖ ", "Malmo"), None), [2, NAN, NAN]
+        )
+
+
+def test_an_older_vocabulary_keeps_both_forms_and_finds_the_one_that_it_lacks():
+    older = replace(read(["a", "a"]), vocabulary=("Köln", *decomposed("Köln", "Malmö")))
+    assert encoded(older, "Köln", *decomposed("Köln", "KÖLN"), "Malmö", "MALMÖ") == [0, 1, 1, 2, 2]
+
+
+def test_both_forms_of_an_accent_are_one_unit():
+    feature = read(decomposed(*(f"{n} pièces" for n in range(1, 100))))
+    assert encoded(feature, "3 pièces", *decomposed("4 pièces")) == [3, 4]
+
+
+def test_only_a_composed_hash_is_the_same_for_both_forms():
+    texts = pa.array(["x", "Café", *decomposed("Café", "CAFÉ"), None])[1:]
+    counts = {"exact": 3, "folded": 2, "composed exact": 2, "composed folded": 1}
+    for identity, count in counts.items():
+        *hashes, null = identities(texts, identity)
+        assert len(set(hashes)) == count and math.isnan(null)
 
 
 def test_a_texts_hash_depends_on_nothing_but_the_text():

@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 
 from cqrspark.progress import log
 from cqrspark.spark.expressions import column
+from cqrspark.warning import warn
 
 _DIGEST, _COPY, _ORDER = (f"_cqrspark_{name}" for name in ("digest", "copy", "order"))
 
@@ -39,7 +40,7 @@ class Spellings:
             if name in self.lossy and fixed in (None, "string"):
                 wanted.append(name)
             elif name in self.lossy:
-                log.warning("%r is %s in the output, which loses some of its spelling", name, fixed)
+                warn(f"{name!r} is {fixed} in the output, which loses some of its spelling")
             elif name in self.hidden and fixed == "string" != own:
                 wanted.append(name)
         frame, names = self._beside(frame, wanted)

@@ -245,4 +245,10 @@ def _scalars(column: _Column, decimal: str | None, given: bool, kind: str | None
     percent = np.asarray(pc.ends_with(column.bare, "%"))
     if pc.all(pc.match_substring_regex(plain, r"^-?\d{1,18}$")).as_py() and not percent.any():
         return plain.cast(pa.int64())
+    if percent.any() and not kind:
+        log.info(
+            "%r holds percentages, so 7%% is read as 0.07. If a model was fitted on them as text, "
+            "pass it to read_table as used_by",
+            column.name,
+        )
     return pa.array(np.asarray(plain.cast(pa.float64())) / np.where(percent, 100, 1))
