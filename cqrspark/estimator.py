@@ -66,7 +66,7 @@ class ConformalQuantileRegressor(Estimator[ConformalQuantileModel], Stage):
         """
         test_fraction = declared.checked("test_fraction", test_fraction, declared.share_or_zero)
         frame, facts = frame_and_facts(dataset)
-        judge = held_out_reader(GateSettings.of(gate), frame)
+        judge = held_out_reader(GateSettings.of(gate))
         with autologging.paused(), collected():
             contents, report = on_steady_rows(
                 frame, lambda rows: fit(rows, self.settings, facts, test_fraction, judge)

@@ -48,5 +48,14 @@ def spelt(seconds: float) -> str:
     return _words(counts[unit], unit)
 
 
+def about(seconds: float) -> str:
+    """Rounded, in a unit that suits its size."""
+    units = ("year", "day", "hour", "minute")
+    unit = next(
+        (unit for unit in units if seconds >= (3 if unit == "year" else 1) * UNITS[unit]), "second"
+    )
+    return _words(round(seconds / UNITS[unit], 1), unit)
+
+
 def _words(count: float, unit: str) -> str:
     return f"{count:f}".rstrip("0").rstrip(".") + f" {unit}{'' if count == 1 else 's'}"

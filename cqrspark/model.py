@@ -1,7 +1,6 @@
 """The pyspark.ml Model."""
 
 import copy
-import warnings
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -31,6 +30,7 @@ from cqrspark.scoring.totals import totals
 from cqrspark.settings import AdaptSettings, GateSettings, Settings, threshold_type
 from cqrspark.spark import shipping
 from cqrspark.stage_storage import Stage
+from cqrspark.warning import collected, warn
 
 Frame = TypeVar("Frame", DataFrame, pd.DataFrame)
 
@@ -71,10 +71,10 @@ class ConformalQuantileModel(Model, Stage):
         """A row for each column: its share in the intervals' `centre`, and in their `spread`."""
         table = description.feature_importances(self._contents)
         if table.empty:
-            warnings.warn(
+            warn(
                 "This model holds no importances: it has no learner, or an earlier release fitted "
                 "it. Fit it again to get them.",
-                stacklevel=2,
+                raised=True,
             )
         return table
 
@@ -86,7 +86,7 @@ class ConformalQuantileModel(Model, Stage):
     def coverage_range(self) -> dict[float, tuple[float, float]]:
         """For each level, where this model's true coverage lies with 90% probability."""
         if caveat := description.uncounted_keys(self._contents):
-            warnings.warn(caveat, stacklevel=2)
+            warn(caveat, raised=True)
         return coverage_ranges(self._contents.calibration, self.settings)
 
     def with_output_prefix(self, prefix: str) -> "ConformalQuantileModel":
@@ -146,12 +146,12 @@ class ConformalQuantileModel(Model, Stage):
 
         It needs no labels, and takes one pass. docs/drift.md has the other columns.
         """
-        table = drift(frame_and_facts(frame)[0], self._contents.source)
+        table = drift(frame_and_facts(frame)[0], self._contents)
         if table.empty:
-            warnings.warn(
+            warn(
                 "This model holds no profile of its training rows, so drift is not checked: it has "
                 "no learner, or an earlier release fitted it. Fit it again to get one.",
-                stacklevel=2,
+                raised=True,
             )
         return table
 
@@ -184,7 +184,8 @@ class ConformalQuantileModel(Model, Stage):
             batch_id=chosen.batch_id,
             source=facts,
         )
-        return self._derived(on_steady_rows(frame, work))
+        with collected():
+            return self._derived(on_steady_rows(frame, work))
 
     def __str__(self) -> str:
         return description.describe(self._contents, self.id)

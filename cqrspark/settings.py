@@ -56,7 +56,7 @@ def _bounds(value: Any) -> tuple[Limit, Limit]:
         sides = [float(side) if side in ("-inf", "inf") else side for side in pair]
         low, high = _numbers(sides)
         if declared.is_number(low) and declared.is_number(high) and low < high:
-            lowest, highest = (float(s) if declared.is_number(s) else s for s in sides)
+            lowest, highest = (s if s is None or isinstance(s, str) else float(s) for s in sides)
             # A lower limit of -inf is kept, since it says more than none: see `may_stop_at_zero`.
             return lowest, None if highest == math.inf else highest
     raise Needs(

@@ -42,11 +42,21 @@ def backtest(rows, **given):
     times, is_calendar = columns[f"x{names.index('t')}"].to_numpy(), rows["t"].dtype.kind == "M"
     timeline = Timeline.of(*np.unique(times, return_counts=True), len(rows), is_calendar, settings)
     label, blocks = rows["label"].to_numpy(float), timeline.blocks_of(times)
-    table = pa.table({**columns, "label": label, "block": blocks, "hash": np.arange(len(rows))})
+    table = pa.table(
+        {**columns, "label": label, "block": blocks, "clock": times, "hash": np.arange(len(rows))}
+    )
     is_late, follower, series = blocks >= timeline.first, None, None
     if settings.series_cols:
         early = table.filter(pa.array(~is_late))
-        how = features, "UTC", is_calendar, timeline, settings, settings.learner != "linear"
+        how = (
+            features,
+            "UTC",
+            is_calendar,
+            timeline,
+            settings,
+            settings.learner != "linear",
+            "folded",
+        )
         job = following._Job(*follower_of(early, *how), timeline)
         table, series = _followed(table, names, times, job, settings)
         follower = job.follower

@@ -18,9 +18,10 @@ from cqrspark.lake.writing.plan import WritePlan
 from cqrspark.lake.writing.write import check_write, plan_write, write_checked
 from cqrspark.model import ConformalQuantileModel
 from cqrspark.outputs.listed import PROBABILITY, STATUS
-from cqrspark.progress import log, step
+from cqrspark.progress import step
 from cqrspark.settings import Settings
 from cqrspark.spark.expressions import quoted
+from cqrspark.warning import warn
 
 
 def score(job: Job) -> tuple[str, int]:
@@ -87,7 +88,7 @@ def write_scores(
     if job.io.threshold is not None:
         scored = model.probability_above(scored, job.io.threshold)
     if counts := model.unreadable(frame):
-        log.warning("%s", unreadable_sentence(counts))
+        warn(unreadable_sentence(counts))
     shown, kept = plan.target.shown, ["*"]
     if plan.mode == "merge" or job.io.keys_only:
         names = plan.key_cols if plan.mode == "merge" else (*plan.key_cols, *plan.partition_by)
@@ -111,5 +112,5 @@ def write_scores(
         written = read_table(frame.sparkSession, name, format=plan.target.format, where=where)
         return summary.of_output(written.frame)
     except Exception as error:  # to report a failure now would invite a second write
-        log.warning("The rows are written, but could not be summed up: %s", first_line(error))
+        warn(f"The rows are written, but could not be summed up: {first_line(error)}")
         return f"Rows written to {shown}"

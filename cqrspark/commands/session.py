@@ -17,8 +17,9 @@ from cqrspark.errors import MissingDependencyError
 from cqrspark.lake.files.file_system import LocalFiles, local_path
 from cqrspark.lake.local_session import check_java, get_spark, has_own_spark
 from cqrspark.lake.location import table_format_at
-from cqrspark.progress import log, step
+from cqrspark.progress import step
 from cqrspark.spark import runtime
+from cqrspark.warning import warn
 
 # A small table never repays the JVM's optimizing compiler, which keeps a core busy.
 _SMALL_BYTES = 16 * 2**20
@@ -28,7 +29,7 @@ _QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m"
 @contextmanager
 def spark_for(job: Job) -> Iterator[SparkSession]:
     if has_own_spark() and job.io.spark_conf:
-        log.warning("spark_conf is not applied: this Spark has its own settings")
+        warn("spark_conf is not applied: this Spark has its own settings.")
     if runtime.active_session() or runtime.on_databricks():
         yield get_spark()
         return

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cqrspark.conformal.bundle_sizes import BundleSizes
 from cqrspark.conformal.bundles import Togetherness
 from cqrspark.conformal.curve import Curve
 from cqrspark.conformal.forecast import Forecast
@@ -61,6 +62,7 @@ class Distribution:
 class Totals:
     togetherness: Togetherness
     calibration: Calibration  # its rows are bundles
+    sizes: BundleSizes | None = None  # of the history's bundles. Format 2 has none
 
 
 @storable("decisions")

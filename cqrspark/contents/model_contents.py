@@ -13,6 +13,7 @@ from cqrspark.conformal.forecast import Forecast
 from cqrspark.conformal.limits import Limits
 from cqrspark.contents.calibration import Calibration
 from cqrspark.contents.decisions import Decisions
+from cqrspark.contents.timing import Timing
 from cqrspark.contents.training_rows import TrainingRows
 from cqrspark.drift.profile import Profile
 from cqrspark.features.encoding import Encoding
@@ -114,6 +115,16 @@ class ModelContents:
         # A model from before backtests names no calibration, and was split.
         earlier = {"calibration": "split"} if self.plain_settings.get("time_col") else {}
         return Settings.of({**earlier, **self.plain_settings})
+
+    @property
+    def timing(self) -> Timing | None:
+        """None unless a backtest fitted the model."""
+        return Timing.of(self.facts)
+
+    @property
+    def time_format(self) -> str | None:
+        """How the numbers or texts in `time_col` spell a time, as a key of `FORMATS`."""
+        return self.facts.get("time_format")
 
     def check_scores(self) -> None:
         """Score no rows, which runs every check on sizes and compiles nothing."""

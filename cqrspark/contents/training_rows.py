@@ -22,8 +22,16 @@ _FEW_TWINS = 0.05
 _FALSE_ALARM_RATE = 1e-6
 
 
-def fingerprints(features: np.ndarray, label: np.ndarray) -> np.ndarray:
-    return row_hashes([*features.T, label])
+def fingerprints(features: np.ndarray, label: np.ndarray, is_rounded: bool = True) -> np.ndarray:
+    """One for each row. Models of formats 1 and 2 hashed their values without rounding."""
+    columns = [*features.T, label]
+    return row_hashes([*map(_as_single, columns)] if is_rounded else columns)
+
+
+def _as_single(values: np.ndarray) -> np.ndarray:
+    """Fractions in single precision, so that a cast to float cannot hide a training row."""
+    with np.errstate(over="ignore"):
+        return np.where(values == np.floor(values), values, values.astype(np.float32))
 
 
 def sample_share(training_rows: int) -> float:
@@ -63,6 +71,7 @@ class TrainingRows:
     rows: int  # the training rows in that part
     twins: int  # those of them that equal another
     pairs: int  # those that equal just one other
+    is_rounded: bool | None = None  # as `fingerprints` takes it
 
     def __post_init__(self) -> None:
         check_array(self.filter, np.uint8, (None,), "training rows")
@@ -79,7 +88,7 @@ class TrainingRows:
         bits = np.zeros(8 * min(size * _BITS_PER_ROW // 8, _MAX_BYTES), bool)
         probes = min(max(round(math.log(2) * len(bits) / size), 1), _MAX_PROBES)
         bits[_places(distinct, probes, len(bits))] = True
-        return cls(np.packbits(bits), probes, share, len(prints), twins, pairs)
+        return cls(np.packbits(bits), probes, share, len(prints), twins, pairs, is_rounded=True)
 
     @property
     def has_few_twins(self) -> bool:

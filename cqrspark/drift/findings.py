@@ -12,7 +12,7 @@ from cqrspark.features.encoding import Encoding
 # The share of the rows that has to have moved.
 LIMITS = {"missing": 0.1, "outside_range": 0.1, "unseen": 0.1, "distribution": 0.2}
 COLUMNS = ["feature", "flagged", "moved", *LIMITS]
-_FALSE_ALARMS = 1e-3  # for a whole table like the training rows, however few rows it has
+FALSE_ALARMS = 1e-3  # for a whole table like the training rows, however few rows it has
 _WORDS = {
     "missing": "{now:.0%} of the values are missing, against {before:.0%} in training",
     "outside_range": "{now:.0%} of the values lie outside the training rows' range",
@@ -23,11 +23,8 @@ _WORDS = {
 
 def findings(encoding: Encoding, profile: Profile, counts: np.ndarray) -> pd.DataFrame:
     """The flagged features first, and the largest moves first among them."""
-    clear = np.log(3 * len(profile.histograms) / _FALSE_ALARMS)
-    rows: list[dict[str, Any]] = [
-        {"feature": feature.name, "flagged": False, "moved": "", **dict.fromkeys(LIMITS, 0.0)}
-        for feature in encoding.features
-    ]
+    clear = np.log(3 * len(profile.histograms) / FALSE_ALARMS)
+    rows = [_unmoved(feature.name) for feature in encoding.features]
     for histogram, now in zip(profile.histograms, np.split(counts, profile.ends), strict=False):
         row, feature = rows[histogram.feature], encoding.features[histogram.feature]
         element = histogram.column - encoding.places[feature][0]
@@ -38,6 +35,27 @@ def findings(encoding: Encoding, profile: Profile, counts: np.ndarray) -> pd.Dat
                 words = _WORDS[name].format(before=rise.before, now=rise.now)
                 where = f"in element {element}, " if feature.length else ""
                 row.update(flagged=True, moved=where + words)
+    return _sorted(rows)
+
+
+def with_finding(
+    table: pd.DataFrame, feature: str, kind: str, share: float, words: str, flagged: bool
+) -> pd.DataFrame:
+    """The table with a move that no histogram shows. `kind` is a key of `LIMITS`."""
+    rows = table.to_dict("records")
+    own = [row for row in rows if row["feature"].lower() == feature.lower()]
+    row = own[0] if own else _unmoved(feature)
+    row[kind] = max(row[kind], share)
+    if flagged or not row["flagged"]:
+        row.update(flagged=flagged, moved=words)
+    return _sorted(rows if own else [*rows, row])
+
+
+def _unmoved(feature: str) -> dict[str, Any]:
+    return {"feature": feature, "flagged": False, "moved": "", **dict.fromkeys(LIMITS, 0.0)}
+
+
+def _sorted(rows: list[dict[str, Any]]) -> pd.DataFrame:
     rows.sort(key=lambda row: (not row["flagged"], -max(row[name] for name in LIMITS)))
     return pd.DataFrame(rows, columns=COLUMNS)
 

@@ -1,6 +1,6 @@
 """Taking the profile of the training rows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -26,16 +26,20 @@ _TREND = 0.9  # rank correlation with time
 
 
 def profile(
-    encoding: Encoding, data: TrainingSet, totals: Mapping[int, Totals], time_col: str | None
+    encoding: Encoding,
+    data: TrainingSet,
+    totals: Mapping[int, Totals],
+    time_col: str | None,
+    hidden: Collection[int] = (),
 ) -> Profile:
-    """`totals` are the entities', by the column of their ids."""
+    """`totals` are the entities', by the column of their ids. `hidden` columns tell the time."""
     rows = int(np.clip(_MAX_CELLS // len(data.categories), _MIN_ROWS, _MAX_ROWS))
     matrix, histograms = data.features[data.sampled_rows(rows)], []
     days = _days(encoding, matrix, time_col)
     for place, (feature, columns) in enumerate(encoding.places.items()):
         own = columns[: width_of(feature)]
         found: list[tuple[Histogram, np.ndarray | None]]
-        if is_clock(feature, matrix[:, own[0]], time_col):
+        if own[0] in hidden or is_clock(feature, matrix[:, own[0]], time_col):
             found = [(Histogram(place, own[0], np.zeros(2, np.int64), np.empty(0)), None)]
         else:
             found = [*_empty_histograms(place, own, encoding, data.features, matrix, days)]

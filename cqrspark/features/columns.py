@@ -12,9 +12,11 @@ from pyspark.sql import types as T
 
 from cqrspark.errors import DataError, suggestion
 from cqrspark.features.encoding import Encoding
+from cqrspark.features.ids import id_in_spark
 from cqrspark.features.key_text import key_in_spark
 from cqrspark.features.kind import Feature
 from cqrspark.features.kinds import KINDS, TIMES, kind_of
+from cqrspark.features.time_formats import FORMATS
 from cqrspark.features.time_text import seconds_in_spark
 from cqrspark.features.times import Date
 from cqrspark.spark.expressions import column
@@ -83,8 +85,11 @@ class Columns:
             field = self.field(feature.name, role)
             leaf = (field.name,), field.dataType
         (top, *inside), found = leaf
+        value = reduce(lambda value, name: value.getField(name), inside, column(top))
+        if feature.is_id:
+            value, found = id_in_spark(feature, value, found)
         _check_kind(feature.name, found, role, KINDS[feature.kind].also_takes or [feature.kind])
-        return reduce(lambda value, name: value.getField(name), inside, column(top)), found
+        return value, found
 
     def feature(self, feature: Feature, time_zone: str) -> Column:
         return KINDS[feature.kind].in_spark(*self.source(feature), time_zone)
@@ -95,10 +100,23 @@ class Columns:
     def holds_times(self, name: str) -> bool:
         return name in self and kind_of(self.field(name, "time_col").dataType) in _ORDERED
 
-    def time(self, name: str, time_zone: str | None = None) -> Column:
-        """A double that orders the rows in time: on the wall clock if a zone is given."""
+    def is_calendar(self, name: str, time_format: str | None) -> bool:
+        """Whether `time` gives seconds, and not the user's own number."""
+        return bool(time_format) or kind_of(self.field(name, "time_col").dataType) != "number"
+
+    def time(
+        self, name: str, time_zone: str | None = None, time_format: str | None = None
+    ) -> Column:
+        """A double that orders the rows in time, or null.
+
+        Args:
+            time_zone: With it, seconds on that wall clock. Without it, a timestamp is its instant.
+            time_format: The key in `FORMATS` of how its numbers or texts spell a time.
+        """
         field = self.field(name, "time_col", _ORDERED)
         value = column(field.name)
+        if time_format and kind_of(field.dataType) not in TIMES:
+            return FORMATS[time_format].seconds_in_spark(value, field.dataType, time_zone or "UTC")
         if kind_of(field.dataType) == "text":
             return seconds_in_spark(value, time_zone or "UTC")
         if kind_of(field.dataType) not in TIMES:

@@ -32,16 +32,23 @@ def group_values(key: str) -> list[str | None]:
 def key_in_spark(columns: Sequence[tuple[SparkColumn, SparkType]]) -> SparkColumn:
     from pyspark.sql import functions as F
 
-    texts = (_spark_text(*column) for column in columns)
+    texts = (text_in_spark(*column) for column in columns)
     return F.concat(*(F.coalesce(F.concat(F.length(t), F.lit(":"), t), F.lit("-")) for t in texts))
 
 
 def key_from_pandas(columns: Sequence[pd.Series]) -> pa.Array:
-    texts = [map(_python_text, series.array) for series in columns]
+    texts = [map(_text_of, series.array) for series in columns]
     return pa.array([group_key(values) for values in zip(*texts, strict=True)], pa.string())
 
 
-def _spark_text(value: SparkColumn, data_type: SparkType) -> SparkColumn:
+def text_from_pandas(series: pd.Series) -> pd.Series:
+    """As `text_in_spark`."""
+    positions, distinct = pd.factorize(series)
+    return pd.Series(np.array([*map(_text_of, distinct), None], object)[positions], dtype=object)
+
+
+def text_in_spark(value: SparkColumn, data_type: SparkType) -> SparkColumn:
+    """Any value as text. A whole number is its digits, whatever its type."""
     from pyspark.sql import functions as F
     from pyspark.sql import types as T
 
@@ -57,7 +64,7 @@ def _spark_text(value: SparkColumn, data_type: SparkType) -> SparkColumn:
     return value.cast("string")
 
 
-def _python_text(value: Any) -> str | None:
+def _text_of(value: Any) -> str | None:
     if pd.isna(value):
         return None
     if isinstance(value, bool | np.bool_):

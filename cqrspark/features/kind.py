@@ -34,6 +34,7 @@ class Feature:
     folds_case: bool | None = None  # an unseen spelling falls back to its folded match
     identity: str | None = None  # "exact" or "folded": the matrix also holds a hash of the text
     spelling: str | None = None  # of numbers in text the decimal mark, and of dates the time zone
+    is_id: bool | None = None  # it names a series, so the number 1001 and the text "1001" are one
 
     @property
     def column(self) -> str:

@@ -20,7 +20,8 @@ _ISO = (
 _PANDAS_SECONDS = 9e9  # pandas holds times this far from 1970
 
 
-def _seconds(texts: pa.Array, time_zone: str) -> np.ndarray:
+def iso_seconds(texts: pa.Array, time_zone: str) -> np.ndarray:
+    """On the wall clock in `time_zone`, and NaN where the text is no ISO date."""
     parts = groups(texts, _ISO)
 
     def number(name: str) -> np.ndarray:
@@ -44,6 +45,18 @@ def _seconds(texts: pa.Array, time_zone: str) -> np.ndarray:
     return np.where(exists, seconds, np.nan)
 
 
+def foreign_offsets(texts: pa.Array, time_zone: str) -> pa.Array:
+    """The texts that state a local time which is not the one in `time_zone`. UTC is not local."""
+    offset = r" ?[-+]\d\d(:?\d\d)?$"
+    is_local = pc.and_not(
+        pc.match_substring_regex(texts, rf":\d\d(\.\d+)?{offset}"),
+        pc.match_substring_regex(texts, r"[-+]00(:?00)?$"),
+    )
+    texts = texts.filter(is_local)
+    stated = iso_seconds(pc.replace_substring_regex(texts, offset, ""), time_zone)
+    return texts.filter(pa.array(np.abs(stated - iso_seconds(texts, time_zone)) > 0))
+
+
 def seconds_in_spark(value: SparkColumn, time_zone: str) -> SparkColumn:
     """For `time_col`: seconds on the wall clock, or null where the text is no ISO date."""
     from pyspark.sql import functions as F
@@ -63,14 +76,15 @@ def seconds_in_spark(value: SparkColumn, time_zone: str) -> SparkColumn:
 
 
 class DateText(Spelt):
-    name, described, also_takes = "date_text", "text", ("text", "date", "timestamp")
+    name, described = "date_text", "text"
+    also_takes: tuple[str, ...] = ("text", "date", "timestamp")
     real = Date()
 
     def width(self, feature: Feature) -> int:
         return self.real.width(feature)
 
     def read(self, feature: Feature, texts: pa.Array, out: np.ndarray) -> None:
-        self.real.encode(feature, pa.array(_seconds(texts, feature.spelling or "UTC")), out)
+        self.real.encode(feature, pa.array(iso_seconds(texts, feature.spelling or "UTC")), out)
 
 
 class TimestampText(DateText):
@@ -80,7 +94,7 @@ class TimestampText(DateText):
 def as_times(feature: Feature, counts: TextCounts, time_zone: str) -> Feature | None:
     """The feature, if its rows hold dates: most of them, or too many for categories."""
     texts, weights = counts.trimmed_sample()
-    seconds = _seconds(texts, time_zone)
+    seconds = iso_seconds(texts, time_zone)
     read = ~np.isnan(seconds)
     if weights[read].sum() <= weights.sum() / 2 and read.sum() <= max(10, 0.9 * len(read)):
         return None

@@ -4,6 +4,8 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
+from pyspark.sql import functions as F
+
 from cqrspark.contents.calibration import Calibration
 from cqrspark.contents.decisions import Decisions
 from cqrspark.fitting.calibrate import scores_of
@@ -12,6 +14,8 @@ from cqrspark.fitting.decisions.calibrating import decide
 from cqrspark.fitting.decisions.distribution import ties_in
 from cqrspark.fitting.rehearsals import Rehearsals
 from cqrspark.fitting.rows.labelled import LabelledRows
+from cqrspark.fitting.rows.time_counts import latest_label
+from cqrspark.fitting.series.absent_zeros import warn_of_absent_zeros
 from cqrspark.fitting.series.choosing import choose_follower
 from cqrspark.fitting.series.following import with_series
 from cqrspark.fitting.split import Split
@@ -19,6 +23,7 @@ from cqrspark.fitting.timeline import Timeline
 from cqrspark.fitting.train import TrainedSource, train_source
 from cqrspark.fitting.training_table import OF_SERIES, Backtest
 from cqrspark.fitting.windows import next_window, window_facts
+from cqrspark.learners.series.baseline import MATURITY
 from cqrspark.progress import log
 from cqrspark.settings import Settings
 
@@ -26,12 +31,15 @@ from cqrspark.settings import Settings
 def backtest(
     parts: Split, timeline: Timeline, rows: LabelledRows, settings: Settings, tasks: int
 ) -> tuple[TrainedSource, Calibration, Decisions | None]:
+    assert parts.history
+    history = parts.history.frame
     with ExitStack() as stack:
         follower = series = None
         if settings.series_cols:
             follower, pool = choose_follower(parts, timeline, rows, settings)
             following = with_series(parts, timeline, rows, follower, pool, settings.coverage[-1])
             parts, series = stack.enter_context(following)
+            warn_of_absent_zeros(history, series)
         trained = train_source(parts, rows, settings, tasks, Backtest(timeline, follower))
         source, rule, facts, parts, rehearsals = trained
         inputs = [*rows.inputs(source.encoding.features), *(OF_SERIES if series else ()), "block"]
@@ -41,8 +49,14 @@ def backtest(
             calibration = correct(scores, scores.counts, rule, settings, settings.coverage)
             decisions = decide(scores, rows.every, calibration, settings, ties)
             windows = window_facts(scores, calibration, rows)
+        if series:
+            is_new = (F.col(OF_SERIES[MATURITY]) == 0).cast("int")
+            share = parts.calibration.frame.agg(F.avg(is_new)).collect()[0][0]
+            facts["backtest"]["new_series"] = round(share, 6)
+    facts["latest_label"] = latest_label(history)
     facts["backtest"] |= {
         "horizon": timeline.horizon,
+        "horizon_length": float(timeline.length),
         "origins": len(rehearsals),
         "until": float(timeline.end),
         "windows": windows,

@@ -17,6 +17,7 @@ from cqrspark.learners.entities.totals import Totals, ids_in
 from cqrspark.learners.preparation.preparation import Preparation
 from cqrspark.progress import step
 from cqrspark.spark import caching, compat, shipping
+from cqrspark.spark.expressions import opaque_test
 from cqrspark.spark.udf import batch_column
 
 # Residuals are summed as whole multiples of this, so that the order of the rows cannot matter.
@@ -39,8 +40,9 @@ def totals_in_spark(
     with step(f"Measuring entities on {part.tally.rows:,} rows"), caching.cached(rows) as rows:
         part.confirm(Tally.of(rows))
         most = MAX_IDS * (4 if prepared.outlooks else 1)
-        totals = [_totals(rows.where("tame"), i, most) for i in range(count)]
-        prints = compat.collect_arrow(rows.where("sampled").select("fingerprint"))["fingerprint"]
+        totals = [_totals(rows.where(opaque_test(F.col("tame"))), i, most) for i in range(count)]
+        sampled = rows.where(opaque_test(F.col("sampled"))).select("fingerprint")
+        prints = compat.collect_arrow(sampled)["fingerprint"]
     nothing = Totals(np.empty(0), np.empty((3, 0)))
     blocks = sorted({block for each in totals for block in each})
     by_block = {block: tuple(each.get(block, nothing) for each in totals) for block in blocks}

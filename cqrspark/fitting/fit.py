@@ -1,5 +1,6 @@
 """A fit, from top to bottom: rows, split, train, calibrate."""
 
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
@@ -19,7 +20,10 @@ from cqrspark.fitting.decisions.distribution import ties_in
 from cqrspark.fitting.decisions.totals import check_bundles
 from cqrspark.fitting.history import cut_history
 from cqrspark.fitting.parts import split_rows
+from cqrspark.fitting.rows.far_dates import end_of_history, without_far_dates
 from cqrspark.fitting.rows.labelled import LabelledRows, labelled_rows
+from cqrspark.fitting.rows.late_labels import warn_of_late_labels
+from cqrspark.fitting.rows.time_counts import TimeCounts
 from cqrspark.fitting.split import Split
 from cqrspark.fitting.train import TrainedSource, train_source
 from cqrspark.fitting.workers import worker_slots
@@ -45,6 +49,11 @@ def fit(
         rows = labelled_rows(frame, settings)
         tasks = worker_slots.reserve(frame.sparkSession, settings)
         timeline = None
+        if settings.time_col:
+            counts = TimeCounts.of(rows)
+            end = end_of_history(counts) if settings.backtests else math.inf
+            rows = without_far_dates(rows, end)
+            warn_of_late_labels(counts.take(counts.times <= end), rows)
         if settings.backtests:
             parts, timeline = stack.enter_context(cut_history(rows, settings, test_fraction))
         else:
@@ -61,6 +70,7 @@ def fit(
             **({"source": source_facts} if source_facts else {}),
             "rows": parts.counts | effective_rows(calibration, settings),
             **learner_facts,
+            **({"time_format": rows.time_format} if rows.time_format else {}),
             **({"warnings": [*warnings]} if warnings else {}),
             "fitted_at": now(),
             "cqrspark_version": __version__,

@@ -10,6 +10,7 @@ from pyspark.sql import functions as F
 
 from cqrspark.errors import DataError
 from cqrspark.features.kind import doubles
+from cqrspark.features.time_formats import FORMATS
 from cqrspark.fitting import collecting
 from cqrspark.fitting.parts import check_group_count, with_enough_rows
 from cqrspark.fitting.rows.labelled import LabelledRows
@@ -75,6 +76,8 @@ def _timeline(history: Part, rows: LabelledRows, settings: Settings) -> Timeline
         counts = np.append(counts[times != last], 1)
         times = np.append(times[times != last], last or 0.0)
     order = np.argsort(times)
+    if rows.time_format and settings.horizon and not isinstance(settings.horizon, str):
+        settings = replace(settings, horizon=FORMATS[rows.time_format].horizon(settings.horizon))
     return Timeline.of(times[order], counts[order], history.tally.rows, rows.is_calendar, settings)
 
 

@@ -11,6 +11,7 @@ from cqrspark.drift.profile import Profile
 from cqrspark.drift.profiling import profile
 from cqrspark.features.kind import Feature
 from cqrspark.features.kinds import KINDS
+from cqrspark.features.time_formats import FORMATS
 from cqrspark.fitting.training_table import Prepared
 from cqrspark.learners.bands.learned import LearnedBands
 from cqrspark.learners.importances import gives_label_away, importances
@@ -55,7 +56,9 @@ class Learned(NamedTuple):
         rounded = [f.name for f, at in numbers.items() if _is_rounded(data.features[:1000, at])]
         ids = (entity.column for entity in prepared.preparation.entities)
         totals = dict(zip(ids, prepared.preparation.totals, strict=True))
-        seen = profile(prepared.encoding, data, totals, prepared.settings.time_col)
+        outlook = prepared.preparation.outlook
+        hidden = outlook.hidden.tolist() if outlook else ()
+        seen = profile(prepared.encoding, data, totals, prepared.settings.time_col, hidden)
         return cls(bands, rule, trained.learned.notes, shares, leaks, rounded, seen, trained.tune)
 
     @property
@@ -101,6 +104,8 @@ def _way(feature: Feature, is_entity: bool) -> str:
         units = ", ".join(repr(unit) for unit in feature.vocabulary if unit)
         comma = ", with a decimal comma" * (feature.spelling == ",")
         return f"numbers in text{comma}" + (f", beside {units:.100}" if units else "")
+    if feature.kind in FORMATS:
+        return f"{FORMATS[feature.kind].unit}s of the calendar"
     if KINDS[feature.kind].is_read_from_text:
         return f"{feature.kind.removesuffix('_text')}s in text"
     return "categories" if feature.kind == "text" else f"{feature.kind}s"

@@ -12,6 +12,7 @@ from cqrspark.learners.interface import TrainingSet
 from cqrspark.learners.preparation.clocks import Clocks
 from cqrspark.learners.preparation.preparation import Outlook
 from cqrspark.learners.preparation.target import Target
+from cqrspark.learners.preparation.time_features import TimeFeatures
 from cqrspark.learners.preparation.trend import Trend
 from cqrspark.learners.series.baseline import LEVEL, SCALE
 from cqrspark.settings import Settings
@@ -19,22 +20,39 @@ from cqrspark.settings import Settings
 _ROWS = 10_000
 
 
-def clocks_in(encoding: Encoding, data: TrainingSet, settings: Settings) -> Clocks:
-    time, stamps, cycles, sample = None, [], [], data.sample(_ROWS).features
-    never = {name.lower() for name in (settings.point_col, *(settings.series_cols or ())) if name}
+def clocks_in(
+    encoding: Encoding, data: TrainingSet, settings: Settings, is_calendar: bool
+) -> Clocks:
+    """The columns that may only tell the time: by their type, their name or their values."""
+    sample = data.sample(_ROWS)
+    assert sample.times is not None
+    sample = sample.take(np.argsort(sample.times)[: np.isfinite(sample.times).sum()])
+    assert sample.times is not None
+    tests = TimeFeatures(sample.times, is_calendar)
+    time, stamps, cycles, counters, waves = None, [], [], [], []
+    never = settings.point_col, *(settings.series_cols or ()), *settings.limit_cols
     for feature, places in encoding.places.items():
         first, *parts = places[: width_of(feature)]
-        if feature.name.lower() in never or feature.kind in ("vector", "text"):
+        values, is_category = sample.features[:, first], feature.kind == "text"
+        if feature.name.lower() in (n.lower() for n in never if n) or feature.kind == "vector":
             continue
-        if feature.name.lower() == (settings.time_col or "").lower():
+        if feature.name.lower() == (settings.time_col or "").lower() and not is_category:
             time = first
             cycles += parts
         elif feature.kind in MOMENTS:
             stamps.append(first)
             cycles += parts
-        elif is_clock(feature, sample[:, first], settings.time_col):
+        elif not is_category and is_clock(feature, values, settings.time_col):
             cycles.append(first)
-    return Clocks(time, tuple(stamps), tuple(cycles))
+        elif (known := ~np.isnan(values)).sum() > len(values) / 2:
+            own = tests if known.all() else TimeFeatures(sample.times[known], is_calendar)
+            if own.is_calendar_part(values[known], is_category):
+                cycles.append(first)
+            elif not is_category and own.is_counter(values[known], sample.label[known]):
+                counters.append(first)
+            elif not is_category and own.is_wave(values[known]):
+                waves.append(first)
+    return Clocks(time, *map(tuple, (stamps, cycles, counters, waves)))
 
 
 def outlook(

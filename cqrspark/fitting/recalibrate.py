@@ -12,6 +12,7 @@ from cqrspark.contents.model_contents import ModelContents
 from cqrspark.errors import DataError
 from cqrspark.features.columns import Columns
 from cqrspark.fitting.adapting import Batch, adapted
+from cqrspark.fitting.batch_rows import batch_rows, with_sound_times
 from cqrspark.fitting.calibrate import scores_of
 from cqrspark.fitting.corrections import correct
 from cqrspark.fitting.decisions.calibrating import Adapting, decide
@@ -22,11 +23,12 @@ from cqrspark.fitting.parts import check_group_count, with_enough_rows
 from cqrspark.fitting.rows.keys import keys_to_count
 from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.rows.tally import Tally
+from cqrspark.fitting.rows.time_counts import latest_label
 from cqrspark.fitting.series.following import advanced
 from cqrspark.fitting.split import Part, whole
 from cqrspark.outputs.listed import bound_names
 from cqrspark.spark.expressions import finite, weighted_count
-from cqrspark.warning import warn
+from cqrspark.warning import collected, warn
 
 _REMEMBERED_BATCHES = 1000
 
@@ -39,11 +41,27 @@ def recalibrate(
     source: dict[str, Any] | None,
 ) -> ModelContents:
     """With `adapt_step`, the new corrections also rest on the model's earlier batches."""
+    with collected() as warnings:
+        found = _recalibrated(frame, model, adapt_step, batch_id)
+    if found is model:
+        return model
+    facts = {**found.facts, "recalibrated_at": now(), "calibration_source": source}
+    facts.pop("recalibration_warnings", None)
+    facts |= {"recalibration_warnings": [*warnings]} if warnings else {}
+    return replace(found, facts=facts)
+
+
+def _recalibrated(
+    frame: DataFrame, model: ModelContents, adapt_step: float | None, batch_id: str | None
+) -> ModelContents:
+    """The same object if the batch changes nothing."""
     settings, series = model.settings, model.source.series
-    rows, rows_per_key = _recent_rows(frame, model)
+    keys, rows_per_key = keys_to_count(Columns(frame), model)
+    rows = batch_rows(frame, model, keys)
     if settings.group_cols:
         check_group_count(rows.usable)
     rows.check_weights(settings)
+    rows = with_sound_times(rows, frame, model)
     parts = whole(rows)
     given = parts.calibration.tally
     # A series knows which rows it has had, whatever their batch was called.
@@ -78,24 +96,11 @@ def recalibrate(
         series = advanced(part.frame, rows, series, settings.coverage[-1])
         part.confirm(Tally.of(part.frame))
         model = replace(model, source=replace(model.source, series=series))
-    facts = {**model.facts, "rows": counts, "recalibrated_at": now(), "calibration_source": source}
+    facts = {**model.facts, "rows": counts, "latest_batch": [*given]}
+    if timing := model.timing:
+        times = latest_label(part.frame), timing.latest_label if series else None
+        facts["latest_label"] = max((time for time in times if time is not None), default=None)
     return replace(model, facts=facts, calibration=calibration, decisions=decisions)
-
-
-def _recent_rows(frame: DataFrame, model: ModelContents) -> tuple[LabelledRows, float]:
-    """The rows, and how many of them to take for one key if they come without their keys."""
-    columns, encoding, time_col = Columns(frame), model.source.encoding, model.settings.time_col
-    keys, rows_per_key = keys_to_count(columns, model)
-    settings = replace(
-        model.settings,
-        key_cols=keys,
-        time_col=time_col if time_col and columns.holds_times(time_col) else None,
-        calibration="auto",
-        horizon=None,
-        series_cols=None,
-    )
-    rows = LabelledRows.of(frame, settings, encoding.features, encoding.time_zone, is_batch=True)
-    return rows, rows_per_key
 
 
 def _calibration(

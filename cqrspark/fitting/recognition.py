@@ -12,6 +12,7 @@ from cqrspark.contents.training_rows import Matches, Overlap, TrainingRows, fing
 from cqrspark.features.encoding import Encoding
 from cqrspark.features.kind import doubles
 from cqrspark.spark import shipping
+from cqrspark.spark.expressions import opaque_test
 from cqrspark.spark.udf import batch_column
 
 
@@ -29,15 +30,18 @@ def find_training_rows(
     outputs = {"fingerprint": "long", **dict.fromkeys(["sampled", "found", "common"], "boolean")}
     result = batch_column(spark, _look_up, handle, [*map(F.col, (*inputs, "label"))], outputs)
     marked = frame.withColumn("lookup", result)
-    distinct = marked.select("lookup.*").groupBy(*outputs).count().where("sampled")
+    distinct = marked.select("lookup.*").groupBy(*outputs).count()
+    distinct = distinct.where(opaque_test(F.col("sampled")))
     counts = ["sum(count)", "count(*)", "count_if(found)", "sum(if(found OR common, count, 0))"]
     overlap = source.training_rows.overlap(Matches(*distinct.selectExpr(*counts).collect()[0]))
-    return overlap, marked.where("NOT lookup.found").drop("lookup")
+    return overlap, marked.where(opaque_test(~F.col("lookup.found"))).drop("lookup")
 
 
 def _look_up(shipped: tuple[Encoding, TrainingRows], columns: list[Any]) -> dict[str, np.ndarray]:
     encoding, known = shipped
-    prints = fingerprints(encoding.matrix(columns[:-1]), doubles(columns[-1]))
+    prints = fingerprints(
+        encoding.matrix(columns[:-1]), doubles(columns[-1]), bool(known.is_rounded)
+    )
     return {
         "fingerprint": prints.view(np.int64),
         "sampled": in_sample(prints, known.share),

@@ -24,6 +24,7 @@ from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.rows.tally import Tally
 from cqrspark.fitting.selection.search import select_ranks
 from cqrspark.spark import caching
+from cqrspark.spark.expressions import opaque
 
 _MAX_BROADCAST_HASHES = 2_000_000
 _COPIES_PER_CHUNK = 100_000
@@ -130,15 +131,7 @@ def split(
 def _draw(seed: int, *names: str) -> Column:
     """A uniform draw from 53 bits, which a double holds exactly."""
     mixed = F.xxhash64(F.lit(seed).cast("long"), *(F.col(name).cast("long") for name in names))
-    return _opaque(F.shiftrightunsigned(mixed, 11).cast("double"))
-
-
-def _opaque(value: Column) -> Column:
-    """The same value, but Spark's planner cannot see that it comes from every feature.
-
-    Where the features are renamed, it would restate that fact for each subset of them.
-    """
-    return value + 0 * F.spark_partition_id()
+    return opaque(F.shiftrightunsigned(mixed, 11).cast("double"))
 
 
 def _by_copy(frame: DataFrame, seed: int) -> DataFrame:
@@ -156,7 +149,7 @@ def _numbered(rows: DataFrame, repeats: DataFrame, repeated: int) -> DataFrame:
     if repeated > _MAX_BROADCAST_HASHES:
         return numbered(rows)
     hashes = F.broadcast(repeats.select("hash"))
-    rows = rows.withColumn("hash", _opaque(F.col("hash")))
+    rows = rows.withColumn("hash", opaque(F.col("hash")))
     singles = _only_copy(rows.join(hashes, "hash", "anti"))
     return singles.unionByName(numbered(rows.join(hashes, "hash", "semi")))
 

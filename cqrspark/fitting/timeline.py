@@ -77,6 +77,10 @@ class Timeline:
         return cls(horizon, length, spacing, end, np.append(early, origins), len(early) + 1, shown)
 
     @property
+    def is_calendar(self) -> bool:
+        return isinstance(self.horizon, str)
+
+    @property
     def blocks(self) -> int:
         return len(self.edges) + 1
 

@@ -39,7 +39,8 @@ OF_SERIES = tuple(f"s{i}" for i in range(SERIES_COLUMNS))
 
 def extras_in(frame: Any) -> list[str]:
     """The columns that training reads besides the features and the label."""
-    return [name for name in ("key", "block", "weight", *OF_SERIES) if name in frame.columns]
+    of_backtest = ("block", "clock", *OF_SERIES) if "block" in frame.columns else ()
+    return [name for name in ("key", "weight", *of_backtest) if name in frame.columns]
 
 
 def matrix_of(encoding: Encoding, columns: Sequence[Any]) -> np.ndarray:
@@ -92,14 +93,14 @@ class Prepared:
         return rule if self.preparation.target.least is None else replace(rule, origin=0.0)
 
     def training_set(self, table: pa.Table, threads: int) -> TrainingSet:
-        keys, blocks, weights = (
+        keys, blocks, weights, times = (
             table[name].to_numpy() if name in table.schema.names else None
-            for name in ("key", "block", "weight")
+            for name in ("key", "block", "weight", "clock")
         )
         features = matrix_of(self.encoding, [table[name] for name in self.columns])
         categories = np.pad(self.encoding.categories, (0, len(self.columns) - len(self.inputs)))
         label, seed = table["label"].to_numpy(), self.settings.seed
-        return TrainingSet(features, label, categories, keys, seed, threads, blocks, weights)
+        return TrainingSet(features, label, categories, keys, seed, threads, blocks, weights, times)
 
     def counting(self, data: TrainingSet) -> "Prepared":
         """With these rows added to the entities' totals."""
@@ -152,7 +153,7 @@ def prepare(
             target = Target.learn(early, own, bool(settings.point_col), may_warp, share)
         outlooks, clock_columns = {}, []
         if backtest:
-            clocks = clocks_in(encoding, early, settings)
+            clocks = clocks_in(encoding, early, settings, backtest.timeline.is_calendar)
             blocks = range(backtest.timeline.first, backtest.timeline.blocks + 1)
             outlooks = {
                 b: outlook(rows_before(data, b), target, clocks, own, share) for b in blocks

@@ -3,13 +3,12 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from pyspark.sql import functions as F
 
 from cqrspark.contents.calibration import Calibration
-from cqrspark.features.times import DAY, pandas_zone
 from cqrspark.fitting.cached_scores import CachedScores
 from cqrspark.fitting.rows.labelled import LabelledRows
+from cqrspark.fitting.time_names import time_text
 
 
 def window_facts(
@@ -39,15 +38,3 @@ def next_window(windows: list[dict[str, Any]], worth: int) -> np.ndarray:
     between = shares @ np.square(covered - mean) - chance * (len(rows) - 1) / rows.sum()
     between = np.maximum(between, 0) * (1 + one) / max(1 - one, 0.5)
     return np.column_stack([mean, between + chance / (worth + 2)])
-
-
-def time_text(time: float, rows: LabelledRows) -> str:
-    if not rows.is_calendar or not -6e10 < time < 2.5e11:  # the years 69 to 9892
-        return f"{time:.15g}"
-    if rows.time_type == "timestamp" and abs(time) < 9e9:
-        instant = pd.Timestamp(int(time), unit="s", tz="UTC").tz_convert(
-            pandas_zone(rows.time_zone)
-        )
-        time += instant.utcoffset().total_seconds()
-    text = str(np.datetime64(int(time), "s")).replace("T", " ")
-    return text if time % DAY else text[:10]

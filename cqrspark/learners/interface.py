@@ -34,12 +34,13 @@ class TrainingSet:
     threads: int = 1
     blocks: np.ndarray | None = None  # in a backtest, each row's block of time. They share a fold
     weights: np.ndarray | None = None  # positive
+    times: np.ndarray | None = None  # in a backtest: on the wall clock, and NaN for none
 
     def __len__(self) -> int:
         return len(self.label)
 
     def take(self, rows: np.ndarray) -> "TrainingSet":
-        names = ("features", "label", "keys", "blocks", "weights")
+        names = ("features", "label", "keys", "blocks", "weights", "times")
         arrays = {name: getattr(self, name) for name in names}
         return replace(self, **{n: each[rows] for n, each in arrays.items() if each is not None})
 

@@ -12,17 +12,18 @@ from pyspark.sql import functions as F
 from cqrspark.conformal.ranks import independent_rows
 from cqrspark.contents import model_format
 from cqrspark.contents.model_contents import ModelContents
+from cqrspark.contents.timing import Timing
 from cqrspark.drift.findings import no_findings
 from cqrspark.errors import DataError
 from cqrspark.features.columns import Columns
 from cqrspark.features.kind import Feature
-from cqrspark.features.kinds import MOMENTS, kind_of
-from cqrspark.features.times import Date
+from cqrspark.features.kinds import MOMENTS
 from cqrspark.fitting.fit import HeldOutReader
 from cqrspark.fitting.parts import check_group_count
 from cqrspark.fitting.recognition import find_training_rows
 from cqrspark.fitting.rows.keys import bundle_column, key_columns, keys_to_count, with_keyless_apart
 from cqrspark.fitting.rows.labelled import LabelledRows
+from cqrspark.fitting.seen_rows import seen_share
 from cqrspark.outputs.listed import PREDICTION, QUANTILE, bound_names
 from cqrspark.progress import log, step
 from cqrspark.report import slices
@@ -87,17 +88,24 @@ def evaluate(
         values |= key_columns(columns.key(keys, "key_cols"), len(keys), F.lit(0))
     if not time_col and settings.time_col and settings.time_col in columns:
         time_col = settings.time_col
-    is_time = False
+    is_time, timing = False, None
     if time_col:
-        values["time"] = columns.time(time_col, encoding.time_zone)
-        is_time = kind_of(columns.field(time_col, "time_col").dataType) != "number"
+        is_own = time_col.lower() == (settings.time_col or "").lower()
+        time_format = model.time_format if is_own else None
+        values["time"] = columns.time(time_col, encoding.time_zone, time_format)
+        is_time, timing = (
+            columns.is_calendar(time_col, time_format),
+            model.timing if is_own else None,
+        )
     rows = frame.select(*(value.alias(name) for name, value in values.items()))
     with step("Evaluating"):
-        report = _evaluate(rows, features, model, gate, is_time, rows_per_key, table=None)
-    return replace(report, scored_earlier=was_scored)
+        report = _evaluate(rows, features, model, gate, is_time, timing, rows_per_key, table=None)
+        # Stored intervals were made before the model saw their labels.
+        seen = 0.0 if was_scored else seen_share(frame, model, keys)
+    return replace(report, scored_earlier=was_scored, seen_share=seen)
 
 
-def held_out_reader(gate: GateSettings, frame: DataFrame) -> HeldOutReader:
+def held_out_reader(gate: GateSettings) -> HeldOutReader:
     """For `fitting.fit`: evaluates the rows that it kept from the model."""
 
     def read(model: ModelContents, rows: LabelledRows) -> Report:
@@ -107,14 +115,10 @@ def held_out_reader(gate: GateSettings, frame: DataFrame) -> HeldOutReader:
         kept = [c for c in scored.columns if not c.startswith("x") and c not in unused]
         renamed = [F.col(old).alias(f"x{i}") for i, old in enumerate(rows.inputs(features))]
         scored = scored.select(*kept, *renamed)
-        found = Columns(frame).field(time_col, "time_col").dataType if time_col else None
-        if found and found.typeName() == "timestamp":
-            instant = F.timestamp_seconds(F.when(finite(F.col("time")), F.floor("time")))
-            local = Date().in_spark(instant, found, model.source.encoding.time_zone)
-            scored = scored.withColumn("time", local)
+        scored = scored.withColumn("time", F.col("clock")) if time_col else scored
         with step("Evaluating the held-out rows"):
-            is_time = bool(found and kind_of(found) != "number")
-            return _evaluate(scored, features, model, gate, is_time, 1.0, table=rows.every)
+            is_time = bool(time_col) and rows.is_calendar
+            return _evaluate(scored, features, model, gate, is_time, model.timing, 1.0, rows.every)
 
     return read
 
@@ -125,10 +129,18 @@ def _evaluate(
     model: ModelContents,
     gate: GateSettings,
     is_time: bool,
+    timing: Timing | None,
     rows_per_key: float,
     table: DataFrame | None,
 ) -> Report:
-    """`rows_per_key` serves without a `key`. Held-out rows come with their whole `table`."""
+    """The report of scored rows, whose columns have the names of `LabelledRows`.
+
+    Args:
+        is_time: Whether their `time` is seconds, and not the user's own number.
+        timing: The model's, if their `time` is from its `time_col`.
+        rows_per_key: It serves if they have no `key`.
+        table: All the table's rows, if these are the held-out ones.
+    """
     settings, levels = model.settings, model.settings.coverage
     widths = [F.col(upper) - F.col(lower) for lower, upper in map(bound_names, levels)]
     row_hash = F.xxhash64("label", PREDICTION.name(), *bound_names(levels[0]))
@@ -174,7 +186,7 @@ def _evaluate(
         trained, moved, inputs = 0.0, no_findings(), [f"x{i}" for i in range(len(features))]
         has_features = len(features) == len(model.source.encoding.features)
         if has_features:
-            moved = drift_of_inputs(some, [*map(F.col, inputs)], model.source)
+            moved = drift_of_inputs(some, [*map(F.col, inputs)], model)
             trained = (
                 0.0
                 if table is not None
@@ -189,6 +201,8 @@ def _evaluate(
         shared = [Cut("overall", F.lit(0), lambda _: "all rows")]
         if first is not None:
             shared.append(slices.by_period(time, first, last, is_time, gate.period))
+            if timing and timing.is_calendar == is_time:
+                shared += slices.by_time_ahead(time, first, last, timing)
         per_level = [
             slices.by_ranges("width", width, quantiles[40:-1:40], is_time=False)
             for width, quantiles in zip(widths, width_quantiles, strict=True)

@@ -175,8 +175,8 @@ def _level_sections(table: pd.DataFrame, level: float, name_level: bool) -> Iter
     def heading(title: str) -> str:
         return f"<h2>{title}{f', at {percent(level)}' if name_level else ''}</h2>"
 
-    features, groups, periods, widths = (
-        table[table["by"] == by] for by in ("feature", "group", "period", "width")
+    features, groups, periods, ahead, widths = (
+        table[table["by"] == by] for by in ("feature", "group", "period", "ahead", "width")
     )
     if len(features):
         yield heading("Coverage by feature") if name_level else ""
@@ -193,6 +193,13 @@ def _level_sections(table: pd.DataFrame, level: float, name_level: bool) -> Iter
     if len(periods):
         yield heading("Coverage over time")
         yield _image(plots.coverage_over_time(periods, level), "Coverage over time")
+    if len(ahead) > 1:
+        yield heading("Coverage by time ahead")
+        yield _text(
+            "By how long after the model's latest label the rows lie. If coverage falls with the "
+            "distance, a lag or a forecast among the features may be newer than the horizon."
+        )
+        yield _image(plots.coverage_by_slice(ahead, level), "Coverage by time ahead")
     yield heading("Coverage by width")
     yield _table(widths, [f"width {name}" for name in widths["slice"]])
 

@@ -41,6 +41,7 @@ class Report:
     decisions: dict[str, Any] = field(default_factory=dict)  # see docs/decisions.md
     weight_col: str | None = None
     warnings: list[str] = field(default_factory=list)  # that the model has kept
+    seen_share: float = 0.0  # of the rows, how many a recalibration or the series have taken in
 
     @property
     def overall(self) -> dict[float, dict[str, Any]]:
@@ -61,12 +62,17 @@ class Report:
 
     @property
     def verdict(self) -> str:
-        if self.training_share < 0.01:
-            return self._finding()
-        return (
-            f"{self._finding()} But about {self.training_share:.0%} of these rows seem to have "
-            "trained the model, which flatters it: evaluate on other rows."
-        )
+        if self.seen_share >= max(2 * self.training_share, 0.01):
+            return (
+                f"{self._finding()} But the model has seen {self.seen_share:.0%} of these rows, "
+                "which flatters it: evaluate before you recalibrate, or on later rows."
+            )
+        if self.training_share >= 0.01:
+            return (
+                f"{self._finding()} But about {self.training_share:.0%} of these rows seem to have "
+                "trained the model, which flatters it: evaluate on other rows."
+            )
+        return self._finding()
 
     def _finding(self) -> str:
         if not (self.passed or self.by("overall")["short"].any()):
@@ -103,7 +109,7 @@ class Report:
         return f"Coverage holds: {measured}."
 
     def by(self, dimension: str) -> pd.DataFrame:
-        """The table's rows for overall, group, period, width or feature."""
+        """The table's rows for overall, group, period, ahead, width or feature."""
         return self.table[self.table["by"] == dimension]
 
     def to_pandas(self) -> pd.DataFrame:
@@ -133,6 +139,7 @@ class Report:
             "rows_without_interval": self.rows_without_interval,
             "independent_rows": self.independent_rows,
             "training_share": self.training_share,
+            "seen_share": self.seen_share,
             "unreadable": self.unreadable,
             "warnings": self.warnings,
             "feature_importances": self.feature_importances.to_dict("records"),

@@ -1,4 +1,4 @@
-"""The ways in which an evaluation cuts the rows: by period, by width and by feature."""
+"""The ways in which an evaluation cuts the rows: by period, time ahead, width and feature."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,13 +9,16 @@ from typing import NamedTuple
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
+from cqrspark.contents.timing import Timing
 from cqrspark.features.kind import Feature
 from cqrspark.features.times import DAY
+from cqrspark.horizon import UNITS
 
 MAX_SLICED_FEATURES = 200
 QUINTILES = [0.2, 0.4, 0.6, 0.8]
 _CATEGORIES = 30
 _NUMERIC_PERIODS = 20
+_MOST_AHEAD = 31  # slices
 
 
 class Cut(NamedTuple):
@@ -69,6 +72,33 @@ def by_period(time: Column, first: float, last: float, is_time: bool, period: st
         period = "day" if span <= 62 else "week" if span <= 550 else "month"
     day = F.date_from_unix_date(F.floor(time / DAY).cast("int"))
     return Cut("period", F.unix_date(day if period == "day" else F.trunc(day, period)), _date)
+
+
+def by_time_ahead(time: Column, first: float, last: float, timing: Timing) -> list[Cut]:
+    """By how long after the model's latest label a row lies, if they all come after it."""
+    latest = timing.latest_label
+    if latest is None or first <= latest:
+        return []
+    unit, size = "", min(timing.length, 1.0)
+    if timing.is_calendar:
+        units = ("month", "day", "hour", "minute")
+        unit = next(
+            (u for u in units if timing.length >= (3 if u == "month" else 1) * UNITS[u]), "second"
+        )
+        size = UNITS[unit]
+    # Months are unequal, so their count is rounded and not raised.
+    slack = 0.2 if unit == "month" else 1e-9
+    count = math.ceil(((last - latest) / size - slack) / _MOST_AHEAD) or 1
+    code = F.greatest(F.ceil(((time - latest) / size - slack) / count), F.lit(1))
+
+    def name(code: int) -> str:
+        start, end = (
+            each * (1 if unit else size) for each in ((code - 1) * count + 1, code * count)
+        )
+        span = f"{end:g}" if count == 1 else f"{start:g} to {end:g}"
+        return f"{span} {unit}{'s' * (end != 1)}" if unit else span
+
+    return [Cut("ahead", F.when(time.isNotNull(), code), name)]
 
 
 def scalar_features(features: dict[Feature, Column]) -> list[tuple[Feature, Column]]:

@@ -9,6 +9,8 @@ import pyarrow as pa
 
 from cqrspark.contents.model_contents import ModelContents
 from cqrspark.errors import DataError, suggestion
+from cqrspark.features.encoding import Encoding
+from cqrspark.features.ids import id_from_pandas
 from cqrspark.features.key_text import group_key, key_from_pandas
 from cqrspark.features.kind import Feature
 from cqrspark.features.kinds import KINDS
@@ -24,6 +26,7 @@ from cqrspark.scoring.decisions import (
     total_outputs,
     totals_in,
 )
+from cqrspark.scoring.past_horizon import PastHorizon, watched_timing
 from cqrspark.scoring.unreadable import unreadable_in
 from cqrspark.warning import warn
 
@@ -83,11 +86,29 @@ def _inputs(model: ModelContents, frame: pd.DataFrame, with_groups: bool = True)
     columns = [_feature(_source(frame, f), f, encoding.time_zone) for f in encoding.features]
     if counts := unreadable_in(encoding.features, columns):
         warn(unreadable_sentence(counts), raised=True)
+    _warn_past_horizon(model, frame)
     if settings.group_cols and with_groups:
         columns.append(key_from_pandas([_column(frame, name) for name in settings.group_cols]))
     if settings.weight_col:
         columns.append(_numbers(frame, settings.weight_col, "weight_col"))
     return columns
+
+
+def _warn_past_horizon(model: ModelContents, frame: pd.DataFrame) -> None:
+    """`time_col` need not be a feature, so a frame may lack it, or hold something else there."""
+    timing, name = watched_timing(model), model.settings.time_col or ""
+    if not timing or sum(str(each).lower() == name.lower() for each in frame.columns) != 1:
+        return
+    zone = model.source.encoding.time_zone
+    kind = model.time_format or ("timestamp_text" if timing.is_calendar else "number")
+    time = Feature(name, kind, spelling=zone)
+    try:
+        form = _feature(_column(frame, name), time, zone)
+    except DataError:
+        return
+    found = PastHorizon.of(Encoding((time,), zone).matrix([form])[:, 0], timing)
+    if found.past:
+        warn(found.warning(timing))
 
 
 def _spelt(
@@ -153,8 +174,9 @@ def _feature(series: pd.Series, feature: Feature, time_zone: str) -> pa.Array:
     kind = KINDS[feature.kind]
     if series.isna().all():
         return pa.nulls(len(series), kind.arrow_type)
-    was = f"Column {feature.name!r} was {feature.kind.split('_')[-1]} in training, and"
+    was = f"Column {feature.name!r} was {kind.described.removeprefix('a ')} in training, and"
     try:
+        series = id_from_pandas(feature, series) if feature.is_id else series
         values = kind.from_pandas(series, time_zone)
     except (ValueError, TypeError) as error:
         raise DataError(

@@ -5,6 +5,7 @@ Databricks has its own build of Spark, and forbids some of these calls on some k
 
 import pickle
 import re
+import sys
 import traceback
 from collections.abc import Callable
 from importlib import import_module
@@ -13,6 +14,7 @@ from typing import Any, TypeVar
 import pyarrow as pa
 import pyspark
 from pyspark.ml import Pipeline
+from pyspark.ml.tuning import CrossValidator
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -49,6 +51,18 @@ def stages_being_fitted() -> list[Any]:
         return [s for owner in owners if isinstance(owner, Pipeline) for s in owner.getStages()]
 
     return _privately(on_the_stack) or []
+
+
+def fold_columns() -> list[str]:
+    """The `foldCol` of each running CrossValidator. It fits in other threads than its own."""
+
+    def on_any_stack() -> list[str]:
+        stacks = map(traceback.walk_stack, sys._current_frames().values())
+        calls = (frame for stack in stacks for frame, _ in stack if frame.f_code.co_name == "_fit")
+        owners = (frame.f_locals.get("self") for frame in calls)
+        return [owner.getFoldCol() for owner in owners if isinstance(owner, CrossValidator)]
+
+    return [name for name in _privately(on_any_stack) or () if name]
 
 
 def has_arrow_udf(spark: SparkSession) -> bool:

@@ -18,6 +18,20 @@ def finite(value: Column) -> Column:
     return F.coalesce(F.abs(value) < float("inf"), F.lit(False))
 
 
+def opaque(value: Column) -> Column:
+    """The same number, but Spark's planner cannot see which columns it comes from.
+
+    The planner restates what it knows of a value for each subset of its inputs that is renamed.
+    With twenty features that fills the heap.
+    """
+    return value + 0 * F.spark_partition_id()
+
+
+def opaque_test(test: Column) -> Column:
+    """For a filter on a value that comes from every feature, such as a UDF's. See `opaque`."""
+    return opaque(test.cast("int")) == 1
+
+
 def weighted_mean(frame: DataFrame, value: Column) -> Column:
     """By the frame's `weight`, if it has one."""
     if "weight" not in frame.columns:

@@ -15,6 +15,7 @@ from cqrspark.fitting.adapting import Batch, adapted
 from cqrspark.fitting.cached_scores import CachedScores
 from cqrspark.fitting.corrections import correct
 from cqrspark.fitting.decisions.distribution import distribution_of, mixed
+from cqrspark.fitting.decisions.pieces import sizes_in
 from cqrspark.fitting.decisions.totals import bundle_scores, rule_of_totals
 from cqrspark.settings import Settings
 from cqrspark.warning import warn
@@ -72,12 +73,13 @@ def _totals(
     coarser = settings.key_cols if settings.key_cols == settings.counted_keys else None
     own = replace(settings, key_cols=coarser, total_cols=None)  # a bundle is one row now
     known, earlier = (before.togetherness, before.calibration) if before else (None, None)
+    sizes = before.sizes if before else sizes_in(every)
     try:
-        with bundle_scores(scores.frame, every, rule, settings, known) as (
+        with bundle_scores(scores.frame, every, rule, settings, known, sizes) as (
             bundles,
             together,
         ):
-            return Totals(together, _calibrated(bundles, rule, own, earlier, adapting))
+            return Totals(together, _calibrated(bundles, rule, own, earlier, adapting), sizes)
     except SourceChangedError:
         raise
     except DataError as too_few:

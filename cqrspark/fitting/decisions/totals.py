@@ -3,18 +3,21 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from cqrspark.conformal.bundle_sizes import BundleSizes
 from cqrspark.conformal.bundles import Sums, Togetherness, bundles_aside
 from cqrspark.conformal.ranks import independent_rows
 from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.snapping import TiedLabels
 from cqrspark.features.kind import doubles
 from cqrspark.fitting.cached_scores import CachedScores, score_names
+from cqrspark.fitting.decisions.pieces import without_pieces
 from cqrspark.fitting.rows.keys import key_squares
 from cqrspark.fitting.rows.tally import Tally
 from cqrspark.fitting.split import Part
@@ -52,8 +55,14 @@ def check_bundles(part: Part, every: DataFrame, settings: Settings) -> None:
 
 @contextmanager
 def bundle_scores(
-    scores: DataFrame, every: DataFrame, rule: Rule, settings: Settings, known: Togetherness | None
+    scores: DataFrame,
+    every: DataFrame,
+    rule: Rule,
+    settings: Settings,
+    known: Togetherness | None,
+    sizes: BundleSizes | None,
 ) -> Iterator[tuple[CachedScores, Togetherness]]:
+    """`known` is what an earlier fit learned, and `sizes` are those of its history's bundles."""
     by = ["group", "group_hash"] if settings.totals_have_groups else []
     label = F.col("label")
     # Bundles that share a coarser key are not independent.
@@ -68,16 +77,14 @@ def bundle_scores(
     )
     summed = scores.groupBy("bundle", *by).agg(*sum_columns(), *totals, *keys)
     with caching.cached(only_whole(summed, every).withColumnRenamed("bundle", "hash")) as whole:
+        whole = without_pieces(whole, sizes, partial(_are_enough, settings), bool(known))
         count, rows = whole.agg(F.count("*"), F.sum("rows")).collect()[0]
-        if partial := scores.count() - (rows or 0):
+        if outside := scores.count() - (rows or 0):
             log.info(
-                "%s calibration rows are in no whole bundle, and serve no total", f"{partial:,}"
+                "%s calibration rows are in no whole bundle, and serve no total", f"{outside:,}"
             )
         aside = 0 if known else bundles_aside(count)
-        if (
-            settings.rule.rank(count - aside, settings.coverage[-1], settings.confidence)
-            > count - aside
-        ):
+        if not _are_enough(settings, count - aside):
             aside = 0
         settings.rule.check_rows(count, settings.coverage[-1], settings.confidence, _REMEDY)
         together, frame = known or Togetherness(), whole
@@ -103,6 +110,10 @@ def bundle_scores(
             level, confidence = settings.coverage[-1], settings.confidence
             settings.rule.check_rows(tally.rows, level, confidence, _REMEDY, part.independent)
             yield CachedScores.counted(scored, names, part), together
+
+
+def _are_enough(settings: Settings, bundles: int) -> bool:
+    return settings.rule.rank(bundles, settings.coverage[-1], settings.confidence) <= bundles
 
 
 def _conformity(

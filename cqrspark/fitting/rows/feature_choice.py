@@ -13,8 +13,8 @@ from cqrspark.features.encoding import check_width
 from cqrspark.features.kind import Feature
 from cqrspark.features.kinds import KINDS, TIMES, kind_of
 from cqrspark.features.text import MOSTLY_DISTINCT
+from cqrspark.fitting.rows.bookkeeping import bookkeeping
 from cqrspark.fitting.rows.earlier_outputs import earlier_outputs
-from cqrspark.fitting.rows.text_times import check_times
 from cqrspark.progress import log
 from cqrspark.settings import Settings
 from cqrspark.warning import warn
@@ -48,6 +48,11 @@ def candidates(columns: Columns, settings: Settings) -> list[Feature]:
                 "intervals will be too narrow: put it in exclude_cols. If not, make it point_col."
             )
         excluded.update(outputs)
+        roles = settings.time_col, *(settings.series_cols or ()), *(settings.group_cols or ())
+        others = {field.name for field in fields if field.name not in (*roles, *excluded)}
+        if added := bookkeeping(sorted(others)):
+            log.info("Not features: %s only serve a tool's bookkeeping", ", ".join(added))
+        excluded.update(added)
     if settings.series_cols and settings.time_col:  # they are features, whatever else is
         kinds = ["number", "text", *TIMES]
         fields += [columns.field(name, "series_cols", kinds) for name in settings.series_cols]
@@ -83,16 +88,16 @@ def _named(columns: Columns, name: str, role: str) -> list[StructField]:
     return [columns.field(name, f"{role}_cols", kinds)]
 
 
-def confirmed(frame: DataFrame, settings: Settings, features: list[Feature]) -> list[Feature]:
-    """The candidates that the rows bear out. Keys, vectors and times in text cost a pass."""
-    if settings.time_col:
-        check_times(frame, settings.time_col)
+def confirmed(
+    frame: DataFrame, settings: Settings, features: list[Feature], time_format: str | None
+) -> list[Feature]:
+    """The candidates that the rows bear out. Keys and vectors cost a pass."""
     if settings.key_cols and not (settings.feature_cols or settings.quantile_cols):
-        features = _without_keys(frame, settings.key_cols, settings, features)
+        features = _without_keys(frame, settings.key_cols, settings, features, time_format)
     if len(bundle := settings.total_cols or ()) == 1 and not (
         settings.feature_cols or settings.quantile_cols
     ):
-        features = _without_keys(frame, bundle, settings, features)  # an order's id
+        features = _without_keys(frame, bundle, settings, features, time_format)  # an order's id
     if any(feature.kind == "vector" for feature in features):
         features = _measure_vectors(frame, features, chosen=bool(settings.feature_cols))
     check_width(features)
@@ -100,7 +105,11 @@ def confirmed(frame: DataFrame, settings: Settings, features: list[Feature]) -> 
 
 
 def _without_keys(
-    frame: DataFrame, key_cols: Sequence[str], settings: Settings, features: list[Feature]
+    frame: DataFrame,
+    key_cols: Sequence[str],
+    settings: Settings,
+    features: list[Feature],
+    time_format: str | None,
 ) -> list[Feature]:
     """A key that many rows share, such as a customer, is no feature: new rows bring new ones.
 
@@ -119,7 +128,8 @@ def _without_keys(
         counts = (F.approx_count_distinct(value, 0.02) for value in values)
         rows, whole, *each = frame.agg(F.count("*"), *counts).collect()[0]
         most = MOSTLY_DISTINCT * rows
-        if whole > most or (time_col and _come_back(frame, values[0], columns.time(time_col))):
+        time = columns.time(time_col, None, time_format) if time_col else None
+        if whole > most or (time is not None and _come_back(frame, values[0], time)):
             kept = [k for k, n in zip(keys, each, strict=True) if n <= most or k.kind in TIMES]
     if kept:
         log.info("Keys that stay features: %s", _listed(kept))

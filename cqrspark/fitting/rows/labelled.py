@@ -4,10 +4,11 @@ x0, x1, ...  the model's inputs          group   the group as text, with `group_
 label        the label                   key     a hash of `key_cols`
 hash         of all the other columns    time    the row's place in time, with `time_col`
 weight       with `weight_col`           bundle  a hash of `total_cols`, or null if they all are
+                                         clock   the time on the wall clock, or null
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
@@ -20,6 +21,8 @@ from cqrspark.features.kind import Feature
 from cqrspark.features.kinds import KINDS, kind_of
 from cqrspark.fitting.rows import feature_choice
 from cqrspark.fitting.rows.keys import bundle_column, check_keys_fit_bundles, key_columns
+from cqrspark.fitting.rows.series_ids import with_series_ids
+from cqrspark.fitting.rows.time_reading import check_times, find_time_format
 from cqrspark.scoring.dataframe import with_outputs
 from cqrspark.scoring.weights import check_weights
 from cqrspark.settings import Settings
@@ -34,6 +37,7 @@ class LabelledRows:
     usable: DataFrame
     time_zone: str
     time_type: str | None = None  # of `time_col`: "number", or the name of its Spark type
+    time_format: str | None = None  # of its numbers or texts, as a key of `FORMATS`
 
     @classmethod
     def of(
@@ -42,6 +46,7 @@ class LabelledRows:
         settings: Settings,
         features: Sequence[Feature],
         time_zone: str,
+        time_format: str | None = None,
         is_batch: bool = False,
     ) -> "LabelledRows":
         """Saved models know a batch by its checksum, which leaves out the key and the time."""
@@ -65,11 +70,14 @@ class LabelledRows:
             values["weight"] = _null_as_nan(columns.number(settings.weight_col, "weight_col"))
         if settings.time_col:
             # A row without a time counts as the oldest.
-            values["time"] = F.coalesce(columns.time(settings.time_col), F.lit(float("-inf")))
+            time = columns.time(settings.time_col, None, time_format)
+            values["time"] = F.coalesce(time, F.lit(float("-inf")))
         parts = [
             *map(F.isnull, nullable),
             *(F.col(n) for n in values if n != "time" or not is_batch),
         ]
+        if settings.time_col:
+            values["clock"] = columns.time(settings.time_col, time_zone, time_format)
         if settings.total_cols:
             values["bundle"] = bundle_column(columns, settings.total_cols)
         if settings.tied_cols:
@@ -93,6 +101,7 @@ class LabelledRows:
             plain.where(usable).withColumn("hash", row_hash),
             time_zone,
             _time_type(columns, settings),
+            time_format,
         )
 
     def check_weights(self, settings: Settings) -> None:
@@ -101,7 +110,10 @@ class LabelledRows:
 
     @property
     def is_calendar(self) -> bool:
-        return self.time_type != "number"
+        return self.time_type != "number" or bool(self.time_format)
+
+    def where(self, test: Column) -> "LabelledRows":
+        return replace(self, every=self.every.where(test), usable=self.usable.where(test))
 
     def inputs(self, features: Sequence[Feature]) -> list[str]:
         """The plain names of some of the features."""
@@ -128,22 +140,42 @@ def labelled_rows(frame: DataFrame, settings: Settings) -> LabelledRows:
     rows = LabelledRows.of(frame, settings, features, zone)
     rows.check_weights(settings)
     check_keys_fit_bundles(frame, settings)
-    confirmed = feature_choice.confirmed(frame, settings, features)
-    return rows if confirmed == features else LabelledRows.of(frame, settings, confirmed, zone)
+    chosen, time_format = features, None
+    if name := settings.time_col:
+        time_format = find_time_format(frame, name, zone)
+        check_times(frame, name, time_format)
+        _check_horizon(Columns(frame), settings, rows.is_calendar, time_format)
+    if name and time_format:
+        chosen = [
+            replace(f, kind=time_format, spelling=zone) if f.name.lower() == name.lower() else f
+            for f in chosen
+        ]
+    chosen = feature_choice.confirmed(frame, settings, chosen, time_format)
+    chosen = with_series_ids(frame, settings, chosen)
+    if chosen == features and not time_format:
+        return rows
+    return LabelledRows.of(frame, settings, chosen, zone, time_format)
 
 
 def _time_type(columns: Columns, settings: Settings) -> str | None:
     if not settings.time_col:
         return None
-    name, found = settings.time_col, columns.field(settings.time_col, "time_col").dataType
-    is_number = kind_of(found) == "number"
-    if settings.horizon and is_number == isinstance(settings.horizon, str):
-        wanted = "a number in its unit" if is_number else "a length of time such as '7 days'"
+    found = columns.field(settings.time_col, "time_col").dataType
+    return "number" if kind_of(found) == "number" else found.typeName()
+
+
+def _check_horizon(
+    columns: Columns, settings: Settings, is_calendar: bool, time_format: str | None
+) -> None:
+    """Times such as 20240301 take both kinds of horizon."""
+    if settings.horizon and not time_format and is_calendar != isinstance(settings.horizon, str):
+        name = settings.time_col or ""
+        found = columns.field(name, "time_col").dataType.simpleString()
+        wanted = "a length of time such as '7 days'" if is_calendar else "a number in its unit"
         raise SettingsError(
-            f"time_col {name!r} is {found.simpleString():.80}, so horizon needs {wanted}, and got "
+            f"time_col {name!r} is {found:.80}, so horizon needs {wanted}, and got "
             f"{settings.horizon!r}."
         )
-    return "number" if is_number else found.typeName()
 
 
 def _null_as_nan(value: Column) -> Column:

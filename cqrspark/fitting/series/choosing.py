@@ -16,6 +16,7 @@ from cqrspark.features.times import DAY
 from cqrspark.fitting.outlook import clocks_in
 from cqrspark.fitting.parts import count_beyond
 from cqrspark.fitting.rows.labelled import LabelledRows
+from cqrspark.fitting.rows.series_ids import series_identity
 from cqrspark.fitting.sample_task import in_one_task, sample_rows
 from cqrspark.fitting.split import Split
 from cqrspark.fitting.timeline import Timeline
@@ -52,7 +53,8 @@ def choose_follower(
 ) -> tuple[Follower, SeriesPool]:
     assert parts.history
     features, zone, is_calendar = rows.features, rows.time_zone, rows.is_calendar
-    series = series_hash(rows.named(settings.series_cols or ()))
+    names = rows.named(settings.series_cols or ())
+    series, identity = series_hash(names), series_identity(rows.usable.select(*names))
     early = parts.history.frame.where(F.col("block") < timeline.first).withColumn("series", series)
     most, count = min(sample_rows(rows), _TRIAL_ROWS), parts.history.tally.rows
     with step("Choosing how to follow the series"):
@@ -68,7 +70,9 @@ def choose_follower(
         plain = replace(settings, learner="boosting", learner_params=None, train_on="driver")
         return in_one_task(
             sample,
-            lambda table: follower_of(table, features, zone, is_calendar, timeline, plain, may_log),
+            lambda table: follower_of(
+                table, features, zone, is_calendar, timeline, plain, may_log, identity
+            ),
         )
 
 
@@ -80,6 +84,7 @@ def follower_of(
     timeline: Timeline,
     settings: Settings,
     may_log: bool,
+    identity: str,
 ) -> tuple[Follower, SeriesPool]:
     """From the columns x0, x1, ..., label, block and hash of whole series."""
     from threadpoolctl import threadpool_limits
@@ -96,19 +101,21 @@ def follower_of(
             "text is too mixed for that. Cast it to a date or a timestamp."
         )
     encoding = Encoding(tuple(read.values()), time_zone)
-    matrix, ids = encoding.matrix([table[n] for n in read]), series_ids([table[n] for n in names])
+    matrix, ids = (
+        encoding.matrix([table[n] for n in read]),
+        series_ids([table[n] for n in names], identity),
+    )
     times = matrix[:, encoding.places[time][0]]
     order = np.lexsort([times, ids])
     order = order[~np.isnan(times[order])]
     label, blocks = table["label"].to_numpy(), table["block"].to_numpy()
-    data = TrainingSet(matrix, label, encoding.categories, None, settings.seed, 1, blocks).take(
-        order
-    )
+    data = TrainingSet(matrix, label, encoding.categories, seed=settings.seed, blocks=blocks)
+    data = replace(data, times=times).take(order)
     if not len(data):
         raise DataError(f"No early row has a time in {settings.time_col!r}. Series need one.")
 
     blank = _steps(times[order].max(), timeline, is_calendar)
-    hidden = clocks_in(encoding, data, settings).hidden(data)
+    hidden = clocks_in(encoding, data, settings, is_calendar).hidden(data)
     columns = np.setdiff1d(np.arange(width_of(*encoding.features)), hidden)
     trial = Trial(
         data, ids[order], times[order], blank, max(timeline.length / blank.length, 1), columns
@@ -118,7 +125,7 @@ def follower_of(
     if not choice.effects:
         encoding = Encoding((*(features[:1] if settings.point_col else ()), time), time_zone)
     own = tuple(features[int(name[1:])].name for name in names)
-    follower = Follower(own, encoding, encoding.places[time][0], *choice[1:4])
+    follower = Follower(own, encoding, encoding.places[time][0], *choice[1:4], identity)
     return follower, SeriesPool.of(states, choice.target.least is not None, settings.coverage[-1])
 
 

@@ -24,6 +24,7 @@ from cqrspark.learners.series.pooling import SeriesPool
 from cqrspark.learners.series.table import SeriesTable
 from cqrspark.progress import log, step
 from cqrspark.spark import caching, compat, shipping
+from cqrspark.spark.expressions import opaque_test
 from cqrspark.spark.udf import batch_column
 
 _CHUNK_ROWS = 200_000
@@ -86,7 +87,7 @@ def not_counted(part: Part, rows: LabelledRows, table: SeriesTable) -> Part:
     counted = batch_column(
         spark, _counted, shipping.shipped(spark, table), inputs, {"it": "boolean"}
     )
-    frame = part.frame.where(~counted["it"])
+    frame = part.frame.where(opaque_test(~counted["it"]))
     return Part(frame, Tally.of(frame))
 
 

@@ -7,6 +7,7 @@ from typing import Protocol
 from cqrspark.contents.model_contents import ModelContents
 from cqrspark.features.key_text import group_values
 from cqrspark.features.kinds import KINDS
+from cqrspark.features.time_formats import FORMATS
 from cqrspark.settings import Settings
 
 
@@ -65,6 +66,7 @@ class ColumnUse:
         kinds = {
             feature.name.lower(): "text" if KINDS[feature.kind].is_read_from_text else feature.kind
             for feature in features
+            if feature.kind not in FORMATS  # it takes numbers and text alike
         } | dict(use.kinds)
         return cls(kinds, categories, use.read, None, use.ordering).also_reading(*kinds)
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cqrspark.learners.interface import Predictor, TrainingSet
+from cqrspark.learners.preparation.time_features import calendar_parts
 from cqrspark.storable import check_array, storable
 
 _ROWS, _CLEAR = 50_000, 0.001  # a p-value
@@ -24,10 +25,13 @@ class Clocks(NamedTuple):
     time: int | None  # `time_col`, if it is a feature
     stamps: tuple[int, ...]  # other dates, which may move with it
     cycles: tuple[int, ...]  # parts of the calendar
+    counters: tuple[int, ...] = ()  # such as a row's number
+    waves: tuple[int, ...] = ()  # sines and cosines of the time of year
 
     @property
     def columns(self) -> list[int]:
-        return [*([] if self.time is None else [self.time]), *self.stamps, *self.cycles]
+        others = [*self.stamps, *self.cycles, *self.counters, *self.waves]
+        return others if self.time is None else [self.time, *others]
 
     def hidden(self, data: TrainingSet) -> np.ndarray:
         """Those that these rows give no reason to trust."""
@@ -38,6 +42,11 @@ class Clocks(NamedTuple):
         hidden += [c for c in self.stamps if _moves_with(columns[c], blocks)]
         hidden += [c for c in self.cycles if not _recurs(columns[c], blocks)]
         hidden += [c for c in self.cycles if _is_idle_day(columns[c], blocks, data.label)]
+        hidden += self.counters
+        if self.waves and data.times is not None:
+            # A wave takes each value twice a year, so it is the months that have to come back.
+            months = calendar_parts(data.times)["month"]
+            hidden += [] if _recurs(months, blocks) else self.waves
         return np.unique(np.array(hidden, np.int64))
 
 

@@ -30,11 +30,11 @@ class Reading(NamedTuple):
     features: np.ndarray
 
 
-def series_ids(columns: list[Any]) -> np.ndarray:
-    """From the Arrow forms of `series_cols`. Saved models depend on it."""
+def series_ids(columns: list[Any], identity: str) -> np.ndarray:
+    """From the Arrow forms of `series_cols`, "exact" or "folded". Saved models depend on it."""
     texts = pa.string(), pa.large_string()
     values = [
-        identities(each, "exact") if each.type in texts else doubles(each) for each in columns
+        identities(each, identity) if each.type in texts else doubles(each) for each in columns
     ]
     return row_hashes(values).view(np.int64)
 
@@ -50,6 +50,7 @@ class Follower:
     target: Target
     memory: Memory
     effects: Effects | None = None
+    identity: str | None = None  # how `names` are matched. Format 2 has none, and is "exact"
 
     def __post_init__(self) -> None:
         check(self.names and 0 <= self.time_column < len(self.encoding.categories), "series")
@@ -58,12 +59,15 @@ class Follower:
     def inputs(self) -> list[str]:
         return [*dict.fromkeys([*self.names, *(f.name for f in self.encoding.features)])]
 
+    def ids(self, columns: Mapping[str, Any]) -> np.ndarray:
+        """Each row's series, from the features' Arrow forms by name."""
+        return series_ids([columns[name] for name in self.names], self.identity or "exact")
+
     def read(self, columns: Mapping[str, Any]) -> Reading:
         """From the features' Arrow forms, by name."""
         features = self.encoding.matrix([columns[f.name] for f in self.encoding.features])
         effects = self.effects.predict(features) if self.effects else np.zeros(len(features))
-        ids = series_ids([columns[name] for name in self.names])
-        return Reading(ids, features[:, self.time_column], effects, features)
+        return Reading(self.ids(columns), features[:, self.time_column], effects, features)
 
     def values(self, reading: Reading, label: np.ndarray) -> np.ndarray:
         values = self.target.of(reading.features, label) - reading.effects

@@ -83,6 +83,10 @@ class SeriesTable:
         columns[0] += reading.effects
         return columns
 
+    def is_unknown(self, by_name: Mapping[str, Any]) -> np.ndarray:
+        """The rows whose series has had no label, from the features' Arrow forms."""
+        return self._lookup.places(self.follower.ids(by_name)) < 0
+
     def has_counted(self, reading: Reading) -> np.ndarray:
         """The rows at a step that their series has taken in, or too long ago to tell."""
         states, seen = self.states(reading.ids)

@@ -1,0 +1,52 @@
+"""Warning that the latest labels have not all arrived.
+
+An order has its delivery time only once it is delivered. So the latest rows with a label are the
+quick ones, and intervals that are calibrated on them are too low for all later orders.
+"""
+
+import numpy as np
+
+from cqrspark.fitting.rows.labelled import LabelledRows
+from cqrspark.fitting.rows.time_counts import TimeCounts
+from cqrspark.fitting.time_names import time_text
+from cqrspark.warning import warn
+
+_BINS, _ROWS_PER_BIN = 200, 20
+# By how much the share of missing labels exceeds the usual one: where it begins, and at the end.
+_HARMLESS, _HARMFUL = 0.01, 0.2
+_CLEAR = 5  # standard errors
+
+
+def warn_of_late_labels(counts: TimeCounts, rows: LabelledRows) -> None:
+    if found := complete_until(counts):
+        time, share = found
+        warn(
+            f"The latest labels may not have arrived yet: at the end {share:.0%} of the rows have "
+            "none. If slow cases get their label later, as a delivery's time does, the intervals "
+            f"will miss those. End the history at {time_text(time, rows)}: filter out all later "
+            "rows, labelled or not."
+        )
+
+
+def complete_until(counts: TimeCounts) -> tuple[float, float] | None:
+    """The last time before labels thin out, and the share that is missing at the very end."""
+    from sklearn.isotonic import isotonic_regression
+
+    if not counts.labelled.any():
+        return None
+    # The rows after the last label are those to be scored.
+    times, rows, labelled = counts.take(slice(np.flatnonzero(counts.labelled)[-1] + 1))
+    size = max(rows.sum() / _BINS, _ROWS_PER_BIN)
+    bins = np.unique((np.cumsum(rows) - rows) // size, return_inverse=True)[1]
+    sizes, missing = np.bincount(bins, rows), np.bincount(bins, rows - labelled)
+    shares = isotonic_regression(missing / sizes, sample_weight=sizes)
+    is_early = np.cumsum(sizes) - sizes < sizes.sum() / 2
+    usual = missing[is_early].sum() / sizes[is_early].sum()
+    is_worst, is_late = shares > usual + _HARMFUL, shares > usual + _HARMLESS
+    if not is_worst.any() or is_late[0]:
+        return None
+    overall = missing.sum() / sizes.sum()
+    error = np.sqrt(overall * (1 - overall) / sizes[is_worst].sum())
+    if missing[is_worst].sum() / sizes[is_worst].sum() - usual < _CLEAR * error:
+        return None
+    return float(times[~is_late[bins]][-1]), float(shares[-1])

@@ -1,0 +1,87 @@
+"""How the numbers or texts in `time_col` are read. It goes by a sample of the distinct values."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from cqrspark.errors import DataError
+from cqrspark.features.columns import Columns
+from cqrspark.features.key_text import text_in_spark
+from cqrspark.features.kinds import kind_of
+from cqrspark.features.text_hash import one_array
+from cqrspark.features.time_formats import FORMATS
+from cqrspark.features.time_text import foreign_offsets, iso_seconds
+from cqrspark.spark import compat
+from cqrspark.spark.expressions import column
+from cqrspark.warning import warn
+
+_SAMPLE = 5000
+_PLACEHOLDERS = 2  # values such as 0 and 99991231, which stand for no time
+
+
+def find_time_format(frame: DataFrame, name: str, time_zone: str) -> str | None:
+    """A key of `FORMATS`, or None for dates, ISO text and plain numbers."""
+    field = Columns(frame).field(name, "time_col")
+    if kind_of(field.dataType) not in ("number", "text"):
+        return None
+    text = F.trim(text_in_spark(column(field.name), field.dataType))
+    distinct = frame.select(text.alias("text")).where("text != ''").distinct()
+    sample = distinct.orderBy(F.xxhash64("text")).limit(_SAMPLE)
+    texts = one_array(compat.collect_arrow(sample)["text"])
+    _warn_of_offsets(texts, name, time_zone)
+    return format_of(texts, is_number=kind_of(field.dataType) == "number")
+
+
+def format_of(texts: pa.Array, is_number: bool) -> str | None:
+    """From distinct values. Numbers are times only if nearly all of them can be."""
+    is_read = {name: ~np.isnan(each.seconds(texts)) for name, each in FORMATS.items()}
+    best = max(is_read, key=lambda name: is_read[name].sum())
+    if is_read[best].sum() <= (~np.isnan(iso_seconds(texts, "UTC"))).sum():
+        return None
+    if not is_number:
+        return best
+    # A counter that passes 20240131 goes on with 20240132, which no placeholder looks like.
+    others = texts.filter(pa.array(~is_read[best]))
+    near = int(np.sum(np.asarray(pc.match_substring_regex(others, r"^(19|20)\d"))))
+    is_counter = near > len(texts) / 100 or len(others) - near > _PLACEHOLDERS
+    return None if is_counter or len(others) >= is_read[best].sum() else best
+
+
+def _warn_of_offsets(texts: pa.Array, name: str, time_zone: str) -> None:
+    if len(foreign := foreign_offsets(texts, time_zone)):
+        warn(
+            f"{name!r} states local times such as {foreign[0].as_py()}, and its hours are read in "
+            f"the session's time zone, {time_zone}. A label that follows the local clock then "
+            "seems to jump when summer time begins or ends. Set spark.sql.session.timeZone to the "
+            "rows' own zone, such as Europe/Berlin. If they have several, cut the offsets off."
+        )
+
+
+def unreadable_time(frame: DataFrame, name: str, time_format: str | None) -> str | None:
+    """One of the column's values that is neither blank nor a time."""
+    columns = Columns(frame)
+    field = columns.field(name, "time_col")
+    if kind_of(field.dataType) != "text" and not time_format:
+        return None
+    text = F.trim(text_in_spark(column(field.name), field.dataType))
+    unread = frame.where((text != "") & columns.time(name, None, time_format).isNull())
+    return unread.agg(F.min(text)).collect()[0][0]
+
+
+def check_times(frame: DataFrame, name: str, time_format: str | None) -> None:
+    """A row whose time cannot be read would count as the oldest."""
+    if (value := unreadable_time(frame, name, time_format)) is None:
+        return
+    if kind_of(Columns(frame).field(name, "time_col").dataType) == "number":
+        warn(
+            f"{name!r} (time_col) spells dates in digits, and {value} is none. Such rows count as "
+            "having no time. Mend them, or filter them out."
+        )
+        return
+    raise DataError(
+        f"Column {name!r} (time_col) has to be a number, a date, or text in one format such as "
+        f"2024-12-31, 2024-12-31T23:59:00, 20241231, 2024-12, 2024-W52 or 2024-Q4, and holds "
+        f"{value!r:.80}. Mend it, or cast the column."
+    )
