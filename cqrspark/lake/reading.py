@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 
 from cqrspark import redaction
 from cqrspark.errors import DataError, SettingsError, first_line
+from cqrspark.lake import delta_version, iceberg_snapshot
 from cqrspark.lake.csv.column_use import ColumnUse, Reader
 from cqrspark.lake.csv.reader import CsvReader
 from cqrspark.lake.csv.spellings import Spellings
@@ -114,40 +115,41 @@ def filtered(frame: DataFrame, condition: str, setting: str) -> DataFrame:
 
 
 def _snapshot(location: Location, options: dict[str, Any]) -> tuple[DataFrame, int | None]:
-    spark, name = location.spark, location.sql_name()
+    spark, name, is_delta = location.spark, location.sql_name(), location.format == "delta"
     chosen = {key.lower(): value for key, value in options.items()}
     if chosen.keys() & {"timestampasof", "branch", "tag"}:
         raise SettingsError("input_options picks a snapshot by versionAsOf alone. Use that.")
     rest = {key: value for key, value in options.items() if key.lower() != "versionasof"}
 
-    def at(version: int) -> tuple[DataFrame, int]:
+    def at(version: int) -> DataFrame:
         option = compat.version_option(spark, location.format)
         frame = spark.read.options(**rest).option(option, version).table(name)
         frame.schema  # noqa: B018
-        return frame, version
+        return delta_version.kept_readable(frame, location) if is_delta else frame
+
+    def unpinned(cause: str) -> tuple[DataFrame, None]:
+        frame = spark.read.options(**rest).table(name)
+        frame.schema  # noqa: B018
+        warn(f"{location.shown} cannot be pinned to a version, and is read as it stands: {cause}")
+        return frame, None
 
     if "versionasof" in chosen:
         if not str(chosen["versionasof"]).isdigit():
             raise SettingsError("input_options.versionAsOf needs a version or a snapshot id.")
-        return at(int(chosen["versionasof"]))
+        return at(int(chosen["versionasof"])), int(chosen["versionasof"])
     try:
-        version = _latest_version(location)
-        return (spark.table(name).limit(0), None) if version is None else at(version)
+        if is_delta:
+            version = delta_version.newest_version(location)
+            return at(version), version
+        if (snapshot := iceberg_snapshot.newest_snapshot(location)) is None:
+            return spark.table(name).limit(0), None
+        frame = iceberg_snapshot.with_current_columns(at(snapshot), location, snapshot)
+        if frame is None:
+            return unpinned("its columns have changed since its last write. The next mends that.")
+        return frame, snapshot
     except PySparkException as refusal:
         # Databricks has no history or time travel under a row filter or a column mask, nor for a
         # materialized view.
         if not location.table:
             raise
-        frame = spark.read.options(**rest).table(name)
-        frame.schema  # noqa: B018
-        cause = redaction.redact(first_line(refusal))
-        warn(f"{location.shown} cannot be pinned to a version, and is read as it stands: {cause}")
-        return frame, None
-
-
-def _latest_version(location: Location) -> int | None:
-    spark, name = location.spark, location.sql_name()
-    if location.format == "delta":
-        return spark.sql(f"DESCRIBE HISTORY {name} LIMIT 1").collect()[0]["version"]
-    heads = spark.table(f"{name}.refs").where(F.col("name") == "main").collect()
-    return heads[0]["snapshot_id"] if heads else None
+        return unpinned(redaction.redact(first_line(refusal)))

@@ -1,3 +1,6 @@
+import os
+import time
+
 import pytest
 
 from cqrspark import DataError, MissingDependencyError, SettingsError
@@ -38,6 +41,46 @@ def test_a_source_is_one_snapshot(spark, tmp_path, kind):
     )
     with pytest.raises(DataError, match=f"is a {kind} table, not parquet"):
         read_table(spark, tmp_path / "t", format="parquet")
+
+
+@pytest.mark.lake
+@pytest.mark.connect
+def test_an_iceberg_snapshot_has_the_columns_of_today(spark, caplog):
+    name = "ice.db.altered"
+    columns = "1 size, 2 leak, 3 weight, named_struct('a', 4, 'leak', 5) more"
+    spark.sql(f"CREATE TABLE {name} USING iceberg AS SELECT {columns}")
+
+    def after(*changes):
+        for change in changes:
+            spark.sql(f"ALTER TABLE {name} {change}")
+        source = read_table(spark, name)
+        assert source.frame.dtypes == spark.table(name).dtypes
+        return source
+
+    again = after("DROP COLUMN leak", "ADD COLUMN leak INT AFTER size")
+    source = after("DROP COLUMN leak", "RENAME COLUMN weight TO kg", "ALTER size TYPE BIGINT")
+    nested = after("DROP COLUMN more.leak")
+    assert (nested.version, nested.frame.collect()) == (None, [(1, 3, (4,))])
+    assert caplog.text.count("cannot be pinned") == 1
+    spark.sql(f"INSERT INTO {name} SELECT * FROM {name}")
+    assert again.frame.collect() == [(1, None, 3, (4, 5))]
+    assert source.frame.collect() == [(1, 3, (4, 5))]
+    earlier = read_table(spark, name, options={"versionAsOf": source.version})
+    assert "leak" in earlier.frame.columns
+
+
+@pytest.mark.lake
+@pytest.mark.connect
+@pytest.mark.parametrize("days", [pytest.param(0, marks=pytest.mark.slow), 8])
+def test_an_old_delta_version_outlasts_the_next_commit(spark, tmp_path, days):
+    write_table(spark.range(5, numPartitions=1), tmp_path / "t", format="delta")
+    for file in (tmp_path / "t/_delta_log").glob("*.json"):
+        os.utime(file, (0, time.time() - days * 86400))
+    views = spark.sql("SHOW VIEWS").count()
+    source = read_table(spark, tmp_path / "t", where="id > 0")
+    spark.range(7, numPartitions=1).write.save(str(tmp_path / "t"), "delta", "append")
+    assert (source.version, source.frame.count()) == (0, 4)
+    assert days or spark.sql("SHOW VIEWS").count() == views
 
 
 def test_bad_input_is_explained(spark, tmp_path):
