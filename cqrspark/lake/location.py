@@ -37,6 +37,11 @@ def format_of_name(name: str) -> str | None:
     return _SUFFIXES.get(suffix[1]) if suffix else None
 
 
+def name_parts(table: str) -> list[str]:
+    """The parts of a quoted table name, without their quotes."""
+    return [part[1:-1].replace("``", "`") for part in re.findall(_NAME_PART, table)]
+
+
 def table_format_at(files: Files, path: str) -> str | None:
     if files.exists(f"{path}/_delta_log"):
         return "delta"

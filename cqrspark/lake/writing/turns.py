@@ -10,10 +10,11 @@ from dataclasses import replace
 
 from cqrspark.lake.files.hadoop_files import HadoopFiles
 from cqrspark.lake.files.locating import locate
-from cqrspark.lake.location import Location, table_format_at
+from cqrspark.lake.location import Location, name_parts, table_format_at
 from cqrspark.lake.writing.plan import WritePlan
 from cqrspark.spark import runtime
 
+_CATALOG, _CATALOG_KINDS = "spark.sql.catalog.", ("type", "catalog-impl")
 _LOGS = {"delta": "_delta_log", "iceberg": "metadata"}
 
 
@@ -39,6 +40,15 @@ def _needs_lock(target: Location) -> bool:
     if runtime.on_databricks() or not re.match("s3[an]?://", target.path or ""):
         return False
     if target.format == "iceberg" and target.table:
-        catalog = target.table.split(".")[0].strip("`")
-        return runtime.conf(target.spark, f"spark.sql.catalog.{catalog}.type") == "hadoop"
+        return _is_in_hadoop_catalog(target)
     return target.format in _LOGS
+
+
+def _is_in_hadoop_catalog(target: Location) -> bool:
+    assert target.table
+    spark, (first, *rest) = target.spark, name_parts(target.table)
+    # As in Spark, a name's first part is a catalog only if there is one of that name.
+    is_named = rest and (first == "spark_catalog" or runtime.conf(spark, _CATALOG + first))
+    prefix = _CATALOG + (first if is_named else spark.catalog.currentCatalog())
+    kind, implementation = (runtime.conf(spark, f"{prefix}.{key}") for key in _CATALOG_KINDS)
+    return kind.lower() == "hadoop" or implementation.endswith("HadoopCatalog")
