@@ -13,12 +13,11 @@ _COLUMN = re.compile(r"`((?:[^`]|``)+)`|\b(?!\d+\b)(\w+)\b(?!\()")
 
 def check(plan: WritePlan, frame: DataFrame) -> None:
     """Refuse a new type for a column that a transform, such as days(t), partitions by."""
-    keeps_partitions = plan.mode == "overwrite" and not (plan.replace_where or plan.partition_by)
-    if not (keeps_partitions and plan.target_has_data):
+    if plan.partition_by:
         return
     spark, name = frame.sparkSession, plan.target.sql_name()
     old, new = ({n.lower(): kind for n, kind in f.dtypes} for f in (spark.table(name), frame))
-    for term, source in _terms(spark, name).items():
+    for term, source in terms(spark, name).items():
         # Before a fit, the new columns have no type yet.
         if term.endswith(")") and new.get(source, "void") not in ("void", old.get(source)):
             raise DataError(
@@ -27,27 +26,36 @@ def check(plan: WritePlan, frame: DataFrame) -> None:
             )
 
 
+def stay(plan: WritePlan) -> bool:
+    """Whether `partition_by` asks for nothing, or for the partitions that the table has."""
+    if not plan.partition_by:
+        return True
+    found = terms(plan.target.spark, plan.target.sql_name()).items()
+    plain = [None if term.endswith(")") else source for term, source in found]
+    return plain == [name.lower() for name in plan.partition_by]
+
+
 def kept(name: str, frame: DataFrame) -> list[str]:
     """The table's partitioning as SQL, as far as `frame` still has its columns."""
-    terms = []
-    for term, source in _terms(frame.sparkSession, name).items():
+    staying = []
+    for term, source in terms(frame.sparkSession, name).items():
         if source in {column.lower() for column in frame.columns}:
-            terms.append(term)
+            staying.append(term)
         else:
             warn(f"{name} is no longer partitioned by {term}: its column is gone.")
-    return terms
+    return staying
 
 
-def _terms(spark: SparkSession, name: str) -> dict[str, str]:
+def terms(spark: SparkSession, name: str) -> dict[str, str]:
     """Each term of the partitioning, and its column's name in lower case."""
-    terms, heading = [], ""
+    found, heading = [], ""
     for first, second, _ in spark.sql(f"DESCRIBE TABLE {name}").collect():
         if first.startswith("# ") and not second:
             heading = first
         elif heading == "# Partitioning" and first.startswith("Part "):
-            terms.append(second)
+            found.append(second)
         elif heading == "# Partition Information" and first not in ("", "# col_name"):
-            terms.append(first)
-    names = (_COLUMN.findall(term)[0] for term in terms)
+            found.append(first)
+    names = (_COLUMN.findall(term)[0] for term in found)
     sources = [(plain or odd.replace("``", "`")).lower() for odd, plain in names]
-    return dict(zip(terms, sources, strict=True))
+    return dict(zip(found, sources, strict=True))

@@ -17,6 +17,11 @@ from cqrspark.spark.expressions import column
 # What lies between a table's directory and the end of one of its files' paths.
 _PART_FILE = re.compile(r"(/[^/=]+=[^/]*)*/part-[^/]*$")
 _WIDENINGS = {("bigint", "double"), ("bigint", "string"), ("date", "timestamp_ntz")}
+_FOR_OTHER_COLUMNS = {
+    "delta": "let the table take other columns with the output option mergeSchema=true",
+    "iceberg": "let the table take other columns with the output option mergeSchema=true and "
+    "its property write.spark.accept-any-schema=true",
+}
 MODES = ("error", "append", "overwrite", "merge")
 
 
@@ -85,8 +90,16 @@ class WritePlan:
                 "If that is meant, set allow_empty=true."
             )
 
-    def conformed(self, frame: DataFrame, existing: DataFrame) -> DataFrame:
-        """`frame`, if its columns fit those that exist. Types guessed from a CSV may be widened."""
+    def conformed(
+        self, frame: DataFrame, existing: DataFrame, merges_schema: bool = False
+    ) -> DataFrame:
+        """`frame`, if its columns fit those that exist. Types guessed from a CSV may be widened.
+
+        Args:
+            frame: The new rows.
+            existing: The target, without the columns that it fills itself.
+            merges_schema: The user has asked the table to take other columns, so it decides.
+        """
         old = {name.lower(): kind for name, kind in existing.dtypes}
         from_csv = self.source and self.source.location.format == "csv"
         for name, kind in frame.dtypes if from_csv else ():
@@ -95,18 +108,35 @@ class WritePlan:
                 (kind, wanted) in _WIDENINGS or not frame.agg(F.count(column(name))).collect()[0][0]
             ):
                 frame = frame.withColumn(name, column(name).cast("string").cast(wanted))
+        if merges_schema:
+            return frame
         new = {name.lower(): kind for name, kind in frame.dtypes}
         old.update(
             {name.lower(): old.get(name.lower(), new[name.lower()]) for name in self.partition_by}
         )
+        remedy = _FOR_OTHER_COLUMNS.get(self.target.format or "", "overwrite the whole output")
         for name in sorted(new.keys() | old.keys()):
             if new.get(name) != old.get(name):
                 raise DataError(
                     f"Column {name!r} is {old.get(name, 'absent')} in {self.target.shown} and "
                     f"{new.get(name, 'absent')} in the new rows. Make them agree (for CSV input, "
-                    "with input_options.schema), or overwrite the whole output."
+                    f"with input_options.schema), or {remedy}."
                 )
         return frame
+
+    def option(self, name: str) -> str:
+        """One of the user's options for the writer, or "". As in Spark, case does not matter."""
+        given = (str(value) for key, value in self.options.items() if key.lower() == name.lower())
+        return next(given, "")
+
+    @property
+    def replaces_all_rows(self) -> bool:
+        return self.mode == "overwrite" and not self.replace_where and self.target_has_data
+
+    @property
+    def overwrites_schema(self) -> bool:
+        """Whether the user has asked for a Delta table with no columns but those of the rows."""
+        return self.option("overwriteSchema").lower() == "true" and self.replaces_all_rows
 
     @property
     def target_has_data(self) -> bool:

@@ -14,9 +14,11 @@ from cqrspark.lake.csv.spellings import is_named_in
 from cqrspark.lake.location import WRITE_FORMATS, Location
 from cqrspark.lake.reading import Source
 from cqrspark.lake.writing.csv_file import check_csv, write_csv
+from cqrspark.lake.writing.delta_columns import with_generated_columns
+from cqrspark.lake.writing.merge import merge_columns
 from cqrspark.lake.writing.parquet import check_parquet, write_parquet
 from cqrspark.lake.writing.plan import MODES, WritePlan
-from cqrspark.lake.writing.tables import check_table, merge_columns, write_to_table
+from cqrspark.lake.writing.tables import check_table, write_to_table
 from cqrspark.lake.writing.turns import own_turn
 
 _Step = Callable[[WritePlan, DataFrame], None]
@@ -75,6 +77,7 @@ def plan_write(
 
 def check_write(plan: WritePlan, frame: DataFrame) -> None:
     """What can be refused without the values of the new columns, and so before a fit."""
+    frame = with_generated_columns(plan, frame)
     plan.check_rows(frame)
     check, _ = _writer(plan)
     check(plan, frame)
@@ -88,7 +91,7 @@ def carry_out(plan: WritePlan, frame: DataFrame) -> None:
 def write_checked(plan: WritePlan, frame: DataFrame) -> None:
     _, write = _writer(plan)
     with own_turn(plan) as current:
-        write(current, _as_typed(current, frame))
+        write(current, with_generated_columns(current, _as_typed(current, frame)))
 
 
 def _as_typed(plan: WritePlan, frame: DataFrame) -> DataFrame:

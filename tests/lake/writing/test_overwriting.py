@@ -31,9 +31,9 @@ def test_delta_keeps_constraints_and_comments(spark, tmp_path, place):
 
 
 @pytest.mark.parametrize("kind", ["delta", "iceberg"])
-def test_other_columns_keep_comments_and_warn_of_constraints(spark, caplog, kind):
+def test_other_types_keep_comments_and_warn_of_constraints(spark, caplog, kind):
     target = "default.redefined" if kind == "delta" else "ice.db.redefined"
     spark.sql(f"CREATE TABLE {target} {COLUMNS} USING {kind}")
-    write_table(spark.range(3).selectExpr("id", "'x' other"), target, mode="overwrite")
-    assert declared(spark, target) == [("id", True, "the order"), ("other", True, None)]
+    write_table(spark.range(3).selectExpr("id", "'x' size"), target, mode="overwrite")
+    assert declared(spark, target) == [("id", True, "the order"), ("size", True, "in kg")]
     assert "drops NOT NULL from id" in caplog.text
