@@ -21,8 +21,10 @@ import numba
 from numba.core import caching, compiler, runtime, serialize
 
 from cqrspark.progress import log
+from cqrspark.version import __version__
 
 _DIGEST_BYTES = 32
+_sources: dict[str, tuple[Any, str]] = {}
 
 
 def kernel(function: Callable[..., None]) -> Any:
@@ -35,6 +37,10 @@ def kernel(function: Callable[..., None]) -> Any:
 class _Files(caching.NullCache):
     def __init__(self, function: Callable[..., None]) -> None:
         self._function = function
+        # Now, since an upgrade may replace the files before the first call.
+        for value in filter(callable, _used_by(function)):
+            with suppress(Exception):
+                _source_as_imported(value.__module__)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
@@ -65,18 +71,29 @@ class _Files(caching.NullCache):
     def _name(self, signature: Any, codegen: Any) -> str:
         """By all that the machine code depends on. The magic tuple has the processor's features."""
         function = self._function
-        used = map(function.__globals__.get, function.__code__.co_names)
         switches = sorted(each for each in os.environ.items() if each[0].startswith("NUMBA_"))
-        parts = [*map(_definition, [function, *used])], signature, codegen.magic_tuple(), switches
-        key = repr((*parts, numba.__version__, sys.version))
+        parts = [*map(_definition, _used_by(function))], signature, codegen.magic_tuple(), switches
+        key = repr((*parts, __version__, numba.__version__, sys.version))
         return f"{function.__name__}-{hashlib.sha256(key.encode()).hexdigest()}"
+
+
+def _used_by(function: Callable[..., None]) -> list[Any]:
+    return [function, *map(function.__globals__.get, function.__code__.co_names)]
+
+
+def _source_as_imported(name: str) -> str:
+    """A module's source when a kernel first used it. A reload gives a module a new spec."""
+    module = sys.modules[name]
+    if name not in _sources or _sources[name][0] is not module.__spec__:
+        _sources[name] = module.__spec__, inspect.getsource(module)
+    return _sources[name][1]
 
 
 def _definition(value: Any) -> str:
     """A constant's value, or the source of a function's whole module."""
     if inspect.ismodule(value):
         return value.__name__
-    return inspect.getsource(sys.modules[value.__module__]) if callable(value) else repr(value)
+    return _source_as_imported(value.__module__) if callable(value) else repr(value)
 
 
 @contextmanager

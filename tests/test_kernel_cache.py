@@ -1,5 +1,6 @@
 """The kernels' cache. A new dispatcher of the same function stands for a new worker."""
 
+import importlib
 import os
 import shutil
 import subprocess
@@ -43,6 +44,30 @@ def folder(tmp_path, monkeypatch):
 def test_each_signature_is_compiled_once(folder):
     assert [was_loaded(dtype) for dtype in (float, int, float, int)] == [False, False, True, True]
     assert folder.stat().st_mode & 0o777 == 0o700
+
+
+@pytest.mark.parametrize("upgraded", ["outer", "inner"])
+def test_a_process_that_outlives_an_upgrade(folder, tmp_path, monkeypatch, upgraded):
+    sources = {
+        "inner": "import numba\n@numba.njit\ndef number():\n    return 1\n",
+        "outer": "from inner import number\nfrom cqrspark.kernel_cache import kernel\n"
+        "@kernel\ndef fill(values):\n    values[0] = number() * 1\n",
+    }
+
+    def imported():
+        for name in sources:
+            monkeypatch.delitem(sys.modules, name, raising=False)
+        return importlib.import_module("outer").fill
+
+    for name, source in sources.items():
+        (tmp_path / f"{name}.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    old, values = imported(), np.zeros(2)
+    (tmp_path / f"{upgraded}.py").write_text(sources[upgraded].replace("1", "20"))
+    old(values[:1])
+    imported()(values[1:])
+    assert list(values) == [1, 20]
+    assert len(list(folder.iterdir())) == 2
 
 
 def test_a_damaged_file_is_replaced(folder):
