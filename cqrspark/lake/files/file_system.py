@@ -6,14 +6,13 @@ import shutil
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 
-import filelock
-
 from cqrspark.errors import DataError
-from cqrspark.redaction import redact
-from cqrspark.warning import warn
+from cqrspark.lake.files.lease import Lease, busy
+from cqrspark.lake.files.local_lock import LocalStore, system_lock
 
 
 def has_scheme(path: str) -> bool:
@@ -46,10 +45,6 @@ def overlap(first: str, second: str) -> bool:
     """Whether one qualified path is, contains or lies inside the other."""
     first, second = first.rstrip("/") + "/", second.rstrip("/") + "/"
     return first.startswith(second) or second.startswith(first)
-
-
-def busy(path: str, hint: str = "") -> DataError:
-    return DataError(f"Another run is writing {redact(path)}. Run again when it has ended.{hint}")
 
 
 class Files(ABC):
@@ -97,6 +92,23 @@ class Files(ABC):
         self.delete(target)
         self.move(source, target)
 
+    @cached_property
+    def _leases(self) -> list[Lease]:
+        return []
+
+    @contextmanager
+    def _holding(self, lease: Lease, wait: bool) -> Iterator[None]:
+        with lease.held(wait):
+            self._leases.append(lease)
+            try:
+                yield
+            finally:
+                self._leases.remove(lease)
+
+    def _confirm_leases(self) -> None:
+        for lease in self._leases:
+            lease.confirm()
+
 
 class LocalFiles(Files):
     def exists(self, path: str) -> bool:
@@ -114,6 +126,7 @@ class LocalFiles(Files):
         return Path(path).read_bytes()
 
     def create(self, path: str, data: bytes) -> None:
+        self._confirm_leases()
         os.makedirs(os.path.dirname(path), exist_ok=True)
         with open(path, "wb") as file:
             file.write(data)
@@ -121,6 +134,7 @@ class LocalFiles(Files):
             os.fsync(file.fileno())
 
     def move(self, source: str, target: str) -> None:
+        self._confirm_leases()
         os.makedirs(os.path.dirname(target), exist_ok=True)
         os.rename(source, target)
 
@@ -131,6 +145,7 @@ class LocalFiles(Files):
         os.replace(source, target)
 
     def delete(self, path: str) -> None:
+        self._confirm_leases()
         if os.path.isdir(path) and not os.path.islink(path):
             shutil.rmtree(path)
         elif self.exists(path):
@@ -138,20 +153,19 @@ class LocalFiles(Files):
 
     @contextmanager
     def lock(self, path: str) -> Iterator[None]:
-        lock = filelock.FileLock(sibling(path, "lock"))
-        try:
-            os.makedirs(os.path.dirname(path), exist_ok=True)
-            lock.acquire(timeout=0)
-        except NotImplementedError:
-            warn(f"{path} has no file locks: let only one run write there at a time.")
-        except filelock.Timeout:
-            raise busy(path) from None
-        except OSError as error:
-            raise DataError(f"Cannot write {path}: {error.strerror}. Use another path.") from error
-        try:
+        with ExitStack() as held:
+            try:
+                os.makedirs(os.path.dirname(path), exist_ok=True)
+                is_locked = held.enter_context(system_lock(sibling(path, "lock")))
+            except BlockingIOError:
+                raise busy(path) from None
+            except OSError as error:
+                message = f"Cannot write {path}: {error.strerror}. Use another path."
+                raise DataError(message) from error
+            if not is_locked:
+                lease = Lease(LocalStore(), path, sibling(path, "lease"))
+                held.enter_context(self._holding(lease, wait=False))
             yield
-        finally:
-            lock.release()
 
     def for_spark(self, path: str) -> str:
         return f"file:{path}"

@@ -1,10 +1,10 @@
 """Files on HDFS, S3 and every other file system that Spark's JVM reaches."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
-from cqrspark.lake.files.file_system import Files
+from cqrspark.lake.files.file_system import Files, sibling
 from cqrspark.lake.files.lease import Lease
 from cqrspark.redaction import redact
 
@@ -12,7 +12,6 @@ from cqrspark.redaction import redact
 class HadoopFiles(Files):
     def __init__(self, jvm: Any, file_system: Any) -> None:
         self._jvm, self._fs, self._path = jvm, file_system, jvm.org.apache.hadoop.fs.Path
-        self._leases: list[Lease] = []
 
     def exists(self, path: str) -> bool:
         return self._fs.exists(self._path(path))
@@ -50,15 +49,8 @@ class HadoopFiles(Files):
         if self.exists(path) and not self._fs.delete(self._path(path), True) and self.exists(path):
             raise OSError(f"Could not delete {redact(path)}")
 
-    @contextmanager
-    def lock(self, path: str, wait: bool = False) -> Iterator[None]:
-        lease = Lease(self, path)
-        with lease.held(wait):
-            self._leases.append(lease)
-            try:
-                yield
-            finally:
-                self._leases.remove(lease)
+    def lock(self, path: str, wait: bool = False) -> AbstractContextManager[None]:
+        return self._holding(Lease(self, path, sibling(path, "lock")), wait)
 
     def touch(self, path: str) -> None:
         self._fs.create(self._path(path), True).close()
@@ -80,7 +72,3 @@ class HadoopFiles(Files):
         if own and own.isFile():
             yield "", own
         yield from ((status.getPath().getName(), status) for status in inside)
-
-    def _confirm_leases(self) -> None:
-        for lease in self._leases:
-            lease.confirm()

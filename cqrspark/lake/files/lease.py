@@ -1,6 +1,6 @@
 """A lock for stores that have none, and no atomic way to create a file either.
 
-Each contender writes a file of its own into `.NAME.cqrspark-lock/`, and then lists that folder. It
+Each contender writes a file of its own into the lock's folder, and then lists that folder. It
 holds the lock if no other file there is fresh. Of two that start together, at least one sees the
 other. This needs only a listing that shows every finished write, which HDFS, S3, ABFS and GCS give.
 """
@@ -14,12 +14,15 @@ from contextlib import contextmanager, suppress
 from typing import Protocol
 
 from cqrspark.errors import DataError, first_line
-from cqrspark.lake.files.file_system import busy, sibling
 from cqrspark.redaction import redact
 from cqrspark.warning import warn
 
 SECONDS = 120  # how long a holder may be silent
 _TRIES = 4
+
+
+def busy(path: str, hint: str = "") -> DataError:
+    return DataError(f"Another run is writing {redact(path)}. Run again when it has ended.{hint}")
 
 
 class Store(Protocol):
@@ -33,9 +36,9 @@ class Store(Protocol):
 
 
 class Lease:
-    def __init__(self, store: Store, target: str) -> None:
+    def __init__(self, store: Store, target: str, folder: str) -> None:
         self._store, self._target, self._name = store, target, uuid.uuid4().hex
-        self._folder = sibling(target, "lock")
+        self._folder = folder
         self._own = f"{self._folder}/{self._name}"
         self._renewed, self._is_lost, self._renewing = 0.0, False, threading.Lock()
 
