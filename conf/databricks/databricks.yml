@@ -40,7 +40,7 @@ resources:
             data_security_mode: SINGLE_USER
             num_workers: 2
       tasks:
-        # Fails when last night's intervals covered too little. Add email_notifications to be told.
+        # Fails when last night's intervals covered too little. The other work goes on.
         - task_key: evaluate
           job_cluster_key: main
           libraries: &wheel [{whl: ../../dist/*.whl}]
@@ -53,6 +53,11 @@ resources:
               - --input=${var.table}
               - --where=day = date_sub('{{job.parameters.day}}', 1)
               - --report=${var.reports}/{{job.parameters.day}}
+        # A run takes its status from the tasks that nothing depends on. This one does no work, and
+        # fails with evaluate, so that the job's on_failure notifications are sent.
+        - task_key: gate
+          depends_on: [{task_key: evaluate}]
+          condition_task: {op: EQUAL_TO, left: "1", right: "1"}
         - task_key: recalibrate
           depends_on: [{task_key: evaluate}]
           run_if: ALL_DONE

@@ -118,5 +118,5 @@ def test_the_bundle_fits_databricks_types_and_our_command_line():
     assert Job.from_dict(job).as_dict() == job
     with pytest.raises(ValueError, match="job_cluster_name"):
         Job.from_dict({**job, "tasks": [{"task_key": "a", "job_cluster_name": "main"}]})
-    for task in job["tasks"]:
+    for task in (task for task in job["tasks"] if "condition_task" not in task):
         assert parser().parse_args(task["python_wheel_task"]["parameters"]).input == "${var.table}"
