@@ -88,17 +88,13 @@ def _free_name(name: str, tags: Mapping[str, str]) -> tuple[str, bool]:
 
 
 def _signature(model: "ConformalQuantileModel", options: Mapping[str, Any]) -> Any:
-    """`spark_udf` returns only the outputs that it names, and `predict` gets only its params.
-
-    It names no inputs, because MLflow would then refuse a long for a double.
-    """
+    """`spark_udf` returns only the outputs that it names, and `predict` gets only its params."""
     from mlflow.models import ModelSignature
     from mlflow.types import ColSpec, ParamSchema, ParamSpec, Schema
 
     given, settings = options.get("signature"), model.settings
     takes_params = settings.distribution or settings.total_cols
-    is_inferred = given is None and options.get("input_example") is not None
-    if (given is False or is_inferred) and not takes_params:
+    if given is False and not takes_params:
         return given
     status = settings.output_prefix + STATUS.name()
     outputs = [ColSpec("string" if n == status else "double", n) for n in model.output_cols]
@@ -109,10 +105,28 @@ def _signature(model: "ConformalQuantileModel", options: Mapping[str, Any]) -> A
     )
     params = ParamSchema([ParamSpec(*spec) for spec in specs]) if takes_params else None
     return ModelSignature(
-        given.inputs if given else None,
+        given.inputs if given else _inputs(options.get("input_example") if given is None else None),
         (given and given.outputs) or Schema(outputs),
         params or (given.params if given else None),
     )
+
+
+def _inputs(example: Any) -> Any:
+    """The example's columns, since MLflow infers no signature for a loader module.
+
+    They take any type and may be absent, so that the model's own checks decide. MLflow's would
+    refuse a long for a double, a null among whole numbers, or rows without the example's label.
+    """
+    from mlflow.models import infer_signature
+    from mlflow.types import ColSpec, Schema, schema
+
+    rows = example[0] if isinstance(example, tuple) else example  # the second is the params
+    first = rows[0] if isinstance(rows, list) and rows else rows
+    if not isinstance(first, pd.DataFrame | Mapping):
+        return None
+    if not hasattr(schema, "AnyType"):  # before MLflow 2.19
+        return infer_signature(rows).inputs
+    return Schema([ColSpec(schema.AnyType(), name, required=False) for name in first])
 
 
 class _PandasModel:

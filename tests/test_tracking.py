@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor
 from cqrspark.tracking import log_model
-from tests.tables import by_id, shops, shops_pandas
+from tests.tables import by_id, ladder, shops, shops_pandas
 
 SCORE_WITHOUT_SPARK = """
 import sys
@@ -23,7 +23,11 @@ def mlflow(tmp_path, monkeypatch):
     """With a store of its own, in the working directory."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path}/mlflow.db")
-    return pytest.importorskip("mlflow")
+    module = pytest.importorskip("mlflow")
+    # MLflow remembers the last experiment, which is in another test's store.
+    monkeypatch.setattr(module.tracking.fluent, "_active_experiment_id", None)
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_ID", "0")
+    return module
 
 
 @pytest.mark.slow
@@ -68,3 +72,38 @@ def test_two_models_share_a_run_with_autologging_and_score_as_udfs(spark, histor
         intervals = mlflow.pyfunc.spark_udf(spark, uri)(F.struct(*rows.columns))
         found = by_id(rows.withColumn("new", intervals).select("id", "new.*"))
         pd.testing.assert_frame_equal(found, by_id(each.transform(rows))[["id", *each.output_cols]])
+
+
+@pytest.mark.slow
+def test_an_input_example_gives_a_whole_signature(spark, model, mlflow):
+    mlflow.set_experiment("example")
+    uri = log_model(model, input_example=shops_pandas(3))
+    served = mlflow.pyfunc.load_model(uri)
+    assert served.metadata.signature.inputs.input_names() == list(shops_pandas(3))
+    assert served.metadata.signature.outputs.input_names() == model.output_cols
+
+    unlike = shops_pandas(4).drop(columns="label").astype({"city": "category"})[::-1]
+    unlike = unlike.assign(size=1, staff=[1, None, 2, 3])
+    pd.testing.assert_frame_equal(served.predict(unlike), model.predict_pandas(unlike))
+    rows = shops(spark, 5, partitions=1)
+    intervals = mlflow.pyfunc.spark_udf(spark, uri)(F.struct(*rows.columns))
+    found = by_id(rows.withColumn("new", intervals).select("id", "new.*"))
+    pd.testing.assert_frame_equal(found[model.output_cols], model.predict_pandas(shops_pandas(5)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", ["deleted experiment", "no room for files"])
+def test_a_store_that_fails_replaces_no_model(spark, cli, model, tmp_path, mlflow, fault):
+    (tmp_path / "file").touch()
+    experiment = mlflow.create_experiment("nightly", str(tmp_path / "file/below"))
+    if fault == "deleted experiment":
+        mlflow.delete_experiment(experiment)
+    model.save(tmp_path / "m")
+    ladder(spark, 19, partitions=1).write.parquet(str(tmp_path / "in"))
+    job = {"input": tmp_path / "in", "model": tmp_path / "m", "quantile_cols": "[lo, med, hi]"}
+    code, _, err = cli("fit", mlflow_experiment="nightly", **job)
+    assert ConformalQuantileModel.load(tmp_path / "m").id == model.id
+    if fault == "deleted experiment":
+        assert (code, "Check mlflow_experiment" in err, "Reading" in err) == (2, True, False)
+    else:
+        assert (code, "Not a directory" in err) == (1, True)

@@ -12,7 +12,7 @@ from cqrspark.commands.inputs import check_apart, read_input, save_model
 from cqrspark.commands.job import Job
 from cqrspark.commands.monitor import GATE_FAILED, report_lines
 from cqrspark.commands.session import spark_for
-from cqrspark.errors import SettingsError, require
+from cqrspark.errors import SettingsError, first_line, require
 from cqrspark.features.columns import Columns
 from cqrspark.lake.csv.reader import CsvReader
 from cqrspark.lake.files.documents import document_folder
@@ -106,7 +106,20 @@ def _check_folders(spark: SparkSession, job: Job, tables: list[str | None]) -> N
 def _check_extras(job: Job) -> None:
     job.settings.check_trainable()
     if job.io.mlflow_experiment:
-        require("mlflow", extra="mlflow")
+        _open_experiment(job.io.mlflow_experiment)
+
+
+def _open_experiment(name: str) -> None:
+    require("mlflow", extra="mlflow")
+    import mlflow
+
+    try:
+        mlflow.set_experiment(name)
+    except Exception as error:  # each kind of store has errors of its own
+        raise SettingsError(
+            f"MLflow cannot open the experiment {name!r}: {first_line(error)}. "
+            "Check mlflow_experiment and MLFLOW_TRACKING_URI."
+        ) from None
 
 
 def _fit(
@@ -134,10 +147,7 @@ def _held_back(job: Job, report: Report | None) -> bool:
 
 
 def _publish_model(job: Job, model: ConformalQuantileModel, report: Report | None) -> list[str]:
-    lines = [save_model(model, job.io.model)] if job.io.model else []
-    if job.io.mlflow_experiment:
-        import mlflow
-
-        mlflow.set_experiment(job.io.mlflow_experiment)
-        lines.append(f"Logged to MLflow as {tracking.log_model(model, report)}")
-    return lines
+    # MLflow comes first: if it fails, the stored model is still the one that wrote the output.
+    uri = tracking.log_model(model, report) if job.io.mlflow_experiment else None
+    saved = [save_model(model, job.io.model)] if job.io.model else []
+    return [*saved, f"Logged to MLflow as {uri}"] if uri else saved
