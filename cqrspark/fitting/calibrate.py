@@ -14,7 +14,7 @@ from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.ties import Ties
 from cqrspark.features.kind import doubles
 from cqrspark.fitting.cached_scores import CachedScores, score_names
-from cqrspark.fitting.decisions.distribution import with_draws
+from cqrspark.fitting.decisions.distribution import with_draws, with_tied_places
 from cqrspark.fitting.decisions.row_figures import figure_names, row_figures
 from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.rows.tally import Tally
@@ -51,6 +51,8 @@ def scores_of(
     frame = _scored(part, inputs, _Job(source, rule, figure_names(settings), ties), names)
     with step(f"Calibrating on {part.tally.rows:,} rows"), caching.cached(frame) as frame:
         scores = CachedScores.counted(frame, names, part)
+        if ties and ties.spans.size:
+            scores = replace(scores, frame=with_tied_places(frame))
         keys_recur = settings.keys_recur(feature.name for feature in rows.features)
         yield replace(scores, counts=replace(scores.counts, keys_recur=keys_recur))
         if not caching.is_cached(frame):
@@ -74,6 +76,7 @@ def _scored(part: Part, inputs: Sequence[str], job: _Job, names: np.ndarray) -> 
     )
     kept = [*by, *(["key"] if has_keys else []), "hash"]
     kept += ["window", "time"] if "window" in frame.columns else []
+    kept += ["draw"] if job.ties else []
     kept += ["weight"] if "weight" in frame.columns else []
     kept += ["bundle", "label"] if "bundle" in frame.columns else []
     scores = frame.select(*kept, (F.col("label") < 0).alias("negative"), result.alias("result"))

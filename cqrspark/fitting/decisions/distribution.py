@@ -1,12 +1,14 @@
 """The conformal predictive distribution: the calibration labels' places, at exact ranks."""
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
+from cqrspark.conformal.censored import PlaceShares
 from cqrspark.conformal.steps import Steps, Thinning
 from cqrspark.conformal.ties import LOOKED_AT, Ties
 from cqrspark.contents.decisions import Distribution
@@ -15,9 +17,11 @@ from cqrspark.fitting.cached_scores import CachedScores
 from cqrspark.fitting.corrections import kept_steps
 from cqrspark.fitting.split import Part
 from cqrspark.settings import Settings
-from cqrspark.spark import compat
+from cqrspark.spark import compat, shipping
+from cqrspark.spark.udf import batch_column
 
 _GOLDEN = (5**0.5 - 1) / 2
+_SAMPLE_ROWS = 30_000
 
 
 def ties_in(part: Part, settings: Settings) -> Ties | None:
@@ -38,6 +42,21 @@ def with_draws(frame: DataFrame, ties: Ties | None) -> DataFrame:
     if ties.spans.size:
         draw += F.row_number().over(Window.partitionBy("hash").orderBy("hash")) * _GOLDEN
     return frame.withColumn("draw", draw % 1)
+
+
+def with_tied_places(scores: DataFrame) -> DataFrame:
+    """The scores, with each tied label's `place` drawn again from what all the places show."""
+    ranges = [F.col("low_place"), F.col("high_place")]
+    weight = F.col("weight") if "weight" in scores.columns else F.lit(1.0)
+    sample = scores.orderBy("hash", "draw").limit(_SAMPLE_ROWS).select(*ranges, "place", weight)
+    shares = PlaceShares.learn(*map(doubles, compat.collect_arrow(sample).columns))
+    spark, inputs = scores.sparkSession, [*ranges, F.col("draw")]
+    drawn = batch_column(spark, _drawn, shipping.shipped(spark, shares), inputs, {"it": "double"})
+    return scores.withColumn("place", drawn["it"])
+
+
+def _drawn(shares: PlaceShares, columns: list[Any]) -> dict[str, np.ndarray]:
+    return {"it": shares.between(*map(doubles, columns))}
 
 
 def distribution_of(scores: CachedScores, ties: Ties, settings: Settings) -> Distribution:

@@ -11,7 +11,8 @@ from cqrspark.settings import Settings
 
 
 def figure_names(settings: Settings) -> list[str]:
-    names = [*settings.one_sided(), *(["place"] if settings.distribution else [])]
+    of_distribution = ["place", "low_place", "high_place"] if settings.distribution else []
+    names = [*settings.one_sided(), *of_distribution]
     return names + (["mean", "deviation"] if settings.total_cols else [])
 
 
@@ -35,7 +36,8 @@ def row_figures(
         # A label at its row's limit stands for everything beyond it.
         low = curve.places(np.where(label <= limits.lowest, -np.inf, ties.under(label)))
         high = curve.last_places(np.where(label >= limits.highest, np.inf, ties.up_to(label)))
-        found["place"] = curve.between(low, np.maximum(low, high), draws)
+        found["low_place"], found["high_place"] = low, np.maximum(low, high)
+        found["place"] = curve.between(low, found["high_place"], draws)
     if "mean" in names:
         found["mean"], found["deviation"] = forecast.moments()
     return found
