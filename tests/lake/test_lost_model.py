@@ -36,7 +36,7 @@ def check_newer_model_stays(old, new, path, other_spelling):
     first.save(path, overwrite=True)
     second = first.with_label_col("y").with_output_prefix("second_")
     new.save(path, overwrite=True)
-    for stale in (second, loaded.with_label_col("y")):
+    for stale in (second, second.copy(), loaded.with_label_col("y")):
         with pytest.raises(ModelError, match=REPLACED):
             stale.save(path, overwrite=True)
     assert load(path).id == new.id
@@ -115,6 +115,24 @@ def test_the_command_starts_again_from_the_newer_model(
     assert found.settings.coverage == new.settings.coverage
     assert (code, found.facts["rows"]["calibration"]) == ((0, 29) if fits == 1 else (2, 19))
     assert ("Run again" in err) == (fits > 1)
+
+
+@pytest.mark.slow
+def test_two_recalibrations_at_once_both_count(spark, cli, old, tmp_path, monkeypatch):
+    path, batch, read_input = tmp_path / "model", tmp_path / "batch", monitor.read_input
+    old.save(path)
+    ladder(spark, 29, partitions=1).write.parquet(str(batch))
+    first = load(path).recalibrate(ladder(spark, 99), adapt=True)
+
+    def read_while_the_other_saves(*arguments):
+        monkeypatch.setattr(monitor, "read_input", read_input)
+        first.save(path, overwrite=True)
+        return read_input(*arguments)
+
+    monkeypatch.setattr(monitor, "read_input", read_while_the_other_saves)
+    assert cli("recalibrate", "--adapt", model=path, input=batch, output=path)[0] == 0
+    in_turn = first.recalibrate(spark.read.parquet(str(batch)), adapt=True)
+    assert load(path).corrections.equals(in_turn.corrections)
 
 
 @pytest.mark.connect
