@@ -12,7 +12,7 @@ from cqrspark.learners.interface import TrainingSet
 from cqrspark.learners.preparation.clocks import Clocks
 from cqrspark.learners.preparation.preparation import Outlook
 from cqrspark.learners.preparation.target import Target
-from cqrspark.learners.preparation.time_features import TimeFeatures
+from cqrspark.learners.preparation.time_features import TimeFeatures, is_near_label
 from cqrspark.learners.preparation.trend import Trend
 from cqrspark.learners.series.baseline import LEVEL, SCALE
 from cqrspark.settings import Settings
@@ -45,10 +45,12 @@ def clocks_in(
         elif not is_category and is_clock(feature, values, settings.time_col):
             cycles.append(first)
         elif (known := ~np.isnan(values)).sum() > len(values) / 2:
+            if is_near_label(values, sample.label):
+                continue
             own = tests if known.all() else TimeFeatures(sample.times[known], is_calendar)
             if own.is_calendar_part(values[known], is_category):
                 cycles.append(first)
-            elif not is_category and own.is_counter(values[known], sample.label[known]):
+            elif not is_category and own.is_counter(values[known]):
                 counters.append(first)
             elif not is_category and own.is_wave(values[known]):
                 waves.append(first)

@@ -146,3 +146,12 @@ def test_training_rows_that_cannot_all_be_named_are_refused(spark, history, monk
 @pytest.mark.slow
 def test_an_evaluation_says_when_training_rows_flatter_it(spark, history, model):
     assert "about 80% of these rows seem to have trained" in model.evaluate(history).verdict
+
+
+def test_a_cast_to_float_keeps_a_rows_fingerprint_and_long_numbers_stay_apart():
+    values = np.random.default_rng(0).normal(size=(50, 3))
+    cast = values.astype(np.float32).astype(float)
+    assert (
+        fingerprints(values[:, 1:], values[:, 0]) == fingerprints(cast[:, 1:], cast[:, 0])
+    ).all()
+    assert len(set(fingerprints(1.7e9 + np.arange(9.0)[:, None], np.ones(9)))) == 9

@@ -8,6 +8,8 @@ from pyspark.ml import Pipeline
 from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileRegressor
+from cqrspark.features.columns import Columns
+from cqrspark.fitting.rows import feature_choice
 from cqrspark.fitting.rows.earlier_outputs import earlier_outputs
 from cqrspark.fitting.rows.labelled import labelled_rows
 from cqrspark.settings import Settings
@@ -124,3 +126,24 @@ def test_keys_that_come_back_every_day(spark, settings):
     later = by_id(model.transform(sales(spark, range(100, 150))))
     assert covered(later) == pytest.approx(0.9, abs=0.03)
     assert (later["upper_90"] - later["lower_90"]).mean() < 4  # 3.3 is ideal
+
+
+def test_a_cross_validators_own_columns_are_no_features(spark):
+    from pyspark.ml import Estimator
+    from pyspark.ml.evaluation import RegressionEvaluator
+    from pyspark.ml.feature import SQLTransformer
+    from pyspark.ml.tuning import CrossValidator
+
+    chosen = set()
+
+    class Chooses(Estimator):
+        def _fit(self, rows):
+            chosen.update(f.name for f in feature_choice.candidates(Columns(rows), Settings()))
+            return SQLTransformer(statement="SELECT *, x prediction FROM __THIS__")
+
+    rows = spark.range(20, numPartitions=1).selectExpr("1.0d * id label", "0.5d * id x")
+    parts = {"estimator": Chooses(), "estimatorParamMaps": [{}], "evaluator": RegressionEvaluator()}
+    CrossValidator(**parts, numFolds=2).fit(rows)
+    folded = rows.selectExpr("*", "int(label % 2) part")
+    CrossValidator(**parts, numFolds=2, foldCol="part").fit(folded)
+    assert chosen == {"x"}

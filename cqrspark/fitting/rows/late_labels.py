@@ -45,8 +45,12 @@ def complete_until(counts: TimeCounts) -> tuple[float, float] | None:
     is_worst, is_late = shares > usual + _HARMFUL, shares > usual + _HARMLESS
     if not is_worst.any() or is_late[0]:
         return None
-    overall = missing.sum() / sizes.sum()
+    # The end has to be worse than any early stretch of its length: weekends may have no labels.
+    stretch = np.ones(min(is_worst.sum(), is_early.sum()))
+    before = (np.convolve(each[is_early], stretch, "valid") for each in (missing, sizes))
+    worst_before = np.divide(*before).max()
+    at_end, overall = missing[is_worst].sum() / sizes[is_worst].sum(), missing.sum() / sizes.sum()
     error = np.sqrt(overall * (1 - overall) / sizes[is_worst].sum())
-    if missing[is_worst].sum() / sizes[is_worst].sum() - usual < _CLEAR * error:
+    if at_end - usual < _CLEAR * error or at_end - worst_before < _HARMFUL / 2:
         return None
     return float(times[~is_late[bins]][-1]), float(shares[-1])

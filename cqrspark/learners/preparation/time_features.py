@@ -25,12 +25,9 @@ class TimeFeatures:
     def _parts(self) -> dict[str, np.ndarray]:
         return calendar_parts(self.times) if self.is_calendar else {}
 
-    def is_counter(self, values: np.ndarray, label: np.ndarray) -> bool:
+    def is_counter(self, values: np.ndarray) -> bool:
         """The time in another unit, a number given to each row in turn, or a row's number."""
         if len(np.unique(values)) < _FEWEST_COUNTS:
-            return False
-        # Yesterday's total of a steady stream looks the same, and is the best feature there is.
-        if np.median(np.abs(values - label)) < 0.1 * np.std(label):
             return False
         places = np.searchsorted(self.times, self.times)
         return _explains(values, self.times) or _explains(values, places) or self._numbers(values)
@@ -82,6 +79,11 @@ class TimeFeatures:
         return len(np.unique(values.round(9))) > 3 and any(
             _explains(values, np.sin(angle), np.cos(angle)) for angle in angles
         )
+
+
+def is_near_label(values: np.ndarray, label: np.ndarray) -> bool:
+    """Yesterday's total of a steady stream rises like a counter, and is the best feature of all."""
+    return bool(np.nanmedian(np.abs(values - label)) < 0.1 * np.std(label))
 
 
 def calendar_parts(times: np.ndarray) -> dict[str, np.ndarray]:
