@@ -7,6 +7,7 @@ import gzip
 import json
 from typing import Any
 
+from pyspark.errors import IllegalArgumentException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructField
@@ -15,6 +16,7 @@ from cqrspark.lake.files.file_system import unglobbed
 from cqrspark.lake.location import Location
 from cqrspark.lake.table_properties import wap_setting
 from cqrspark.progress import log
+from cqrspark.spark import compat
 from cqrspark.spark.expressions import column
 
 _Field = dict[str, Any]  # a column as Iceberg's metadata file has it
@@ -28,11 +30,28 @@ def newest_snapshot(table: Location) -> int | None:
     return next((heads[name] for name in branches if name in heads), None)
 
 
-def with_current_columns(pinned: DataFrame, table: Location, snapshot: int) -> DataFrame | None:
-    """The rows of a snapshot in the table's current columns, or None if they cannot be matched.
+def with_current_columns(
+    table: Location, snapshot: int, options: dict[str, Any]
+) -> DataFrame | None:
+    """The rows of a snapshot in the table's current columns, or None if they cannot be had."""
 
-    Columns are matched by their ids, since a name may have passed from one column to another.
-    """
+    def read(**choice: Any) -> DataFrame:
+        return table.spark.read.options(**options, **choice).table(table.sql_name())
+
+    # Up to Spark 4.0, Iceberg has this option of its own, which keeps the current columns.
+    option, by_id = compat.version_option(table.spark, "iceberg"), {"snapshot-id": snapshot}
+    pinned = read(**{option: snapshot})
+    if wap_setting(table, "branch"):
+        try:
+            pinned.isEmpty()
+        except IllegalArgumentException:
+            # There it also refuses a snapshot beside the session's branch, unless main is named.
+            return read(**by_id, branch="main")
+    return pinned if option in by_id else _projected(pinned, table, snapshot)
+
+
+def _projected(pinned: DataFrame, table: Location, snapshot: int) -> DataFrame | None:
+    """Columns are matched by their ids, since a name may have passed from one to another."""
     current = table.spark.table(table.sql_name())
     entries = table.spark.table(f"{table.sql_name()}.metadata_log_entries").collect()
     looks_same = pinned.dtypes == current.dtypes
@@ -67,9 +86,14 @@ def _schemas(table: Location, file: str, snapshot: int) -> tuple[list[_Field], l
 
 
 def _column(then: _Field | None, now: _Field, wanted: StructField) -> Column | None:
-    """None where only Iceberg can give the values: a new default, or a change inside a struct."""
+    """None for a new default, a change inside a struct, or a new name.
+
+    Iceberg looks for a filter's column in the current schema, and would not find an old name.
+    """
     if then is None:
         value = None if "initial-default" in now else F.lit(None).cast(wanted.dataType)
+    elif then["name"] != now["name"]:
+        value = None
     elif then["type"] == now["type"]:
         value = column(then["name"])
     else:

@@ -143,9 +143,10 @@ def _snapshot(location: Location, options: dict[str, Any]) -> tuple[DataFrame, i
             return at(version), version
         if (snapshot := iceberg_snapshot.newest_snapshot(location)) is None:
             return spark.table(name).limit(0), None
-        frame = iceberg_snapshot.with_current_columns(at(snapshot), location, snapshot)
+        frame = iceberg_snapshot.with_current_columns(location, snapshot, rest)
         if frame is None:
-            return unpinned("its columns have changed since its last write. The next mends that.")
+            return unpinned("its columns have changed. It can be pinned after its next write.")
+        frame.schema  # noqa: B018
         return frame, snapshot
     except PySparkException as refusal:
         # Databricks has no history or time travel under a row filter or a column mask, nor for a

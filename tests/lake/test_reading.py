@@ -58,15 +58,18 @@ def test_an_iceberg_snapshot_has_the_columns_of_today(spark, caplog):
         return source
 
     again = after("DROP COLUMN leak", "ADD COLUMN leak INT AFTER size")
-    source = after("DROP COLUMN leak", "RENAME COLUMN weight TO kg", "ALTER size TYPE BIGINT")
-    nested = after("DROP COLUMN more.leak")
-    assert (nested.version, nested.frame.collect()) == (None, [(1, 3, (4,))])
-    assert caplog.text.count("cannot be pinned") == 1
+    assert again.frame.where("leak IS NULL").collect() == [(1, None, 3, (4, 5))]
+    source = after("DROP COLUMN leak", "ALTER size TYPE BIGINT")
+    assert not caplog.text
     spark.sql(f"INSERT INTO {name} SELECT * FROM {name}")
-    assert again.frame.collect() == [(1, None, 3, (4, 5))]
-    assert source.frame.collect() == [(1, 3, (4, 5))]
-    earlier = read_table(spark, name, options={"versionAsOf": source.version})
-    assert "leak" in earlier.frame.columns
+    assert source.frame.where("size = 1").collect() == [(1, 3, (4, 5))]
+    renamed = after("RENAME COLUMN weight TO kg")
+    assert renamed.frame.where("kg = 3").count() == 2
+    spark.sql(f"DELETE FROM {name}")
+    spark.sql(f"INSERT INTO {name} SELECT 1, 3, named_struct('a', 4, 'leak', 5)")
+    nested = after("DROP COLUMN more.leak")
+    assert nested.frame.collect() == [(1, 3, (4,))]
+    assert caplog.text.count("cannot be pinned") == [renamed.version, nested.version].count(None)
 
 
 @pytest.mark.lake

@@ -199,7 +199,9 @@ def test_an_overwrite_of_an_audit_branch_leaves_the_main_branch(spark):
     with temporary_conf(spark, {"spark.wap.branch": "audit"}):
         assert read_table(spark, name).frame.count() == 1  # the branch does not exist yet
         write_table(rows(spark, "id", "1 new"), name, mode="overwrite")
-        assert read_table(spark, name).frame.count() == 2
+        audited = read_table(spark, name)
+        spark.sql(f"INSERT INTO {name} VALUES (9, 9)")
+        assert audited.frame.count() == 2
         with pytest.raises(DataError, match="all branches share the columns"):
             write_table(rows(spark, "1 new"), name, mode="overwrite")
     assert list(map(tuple, read_table(spark, name).frame.collect())) == [(7, None)]
