@@ -10,7 +10,7 @@ from cqrspark.contents.calibration import Calibration
 from cqrspark.fitting import adapting
 from cqrspark.report.coverage_range import coverage_ranges
 from cqrspark.storable import from_plain, to_plain
-from tests.simulation.in_memory import Table, calibrate
+from tests.simulation.in_memory import Scores, Table, calibrate
 from tests.simulation.world import World
 
 pytestmark = pytest.mark.filterwarnings("ignore:This batch is unlike")
@@ -99,6 +99,42 @@ def test_the_memory_is_bounded_and_is_saved(monkeypatch):
     assert to_plain(after([night(7)], model=loaded)) == to_plain(after([night(7)], model=model))
     monkeypatch.setattr(adapting, "_MOST_CORRECTIONS", 1)
     assert len(after([night(7)], model=model).memory.names) == 3
+
+
+def test_a_batch_that_is_sent_again_counts_once():
+    odd = night(50, scale=3)
+    model = after([*map(night, range(5)), *[odd] * 6])
+    assert len(model.memory.names) == 1 + 5 + 1
+    assert correction(model) < 1.5 * IDEAL
+
+
+@pytest.mark.parametrize(("follows_backtest", "scale"), [(True, 1), (False, 3)])
+def test_a_backtest_outweighs_the_first_batch_and_one_set_does_not(follows_backtest, scale):
+    table, rule = Table(night(50, scale=3), PLAIN.settings), PLAIN.rule
+    scores = Scores(table, rule.conformity(table.band, table.label), table.counts(rule), {})
+    batch = adapting.Batch("monday", None, None, follows_backtest)
+    model = adapting.adapted(after([]), scores, scores.counts, rule, PLAIN.settings, batch, 0.05)
+    assert correction(model) == pytest.approx(scale * IDEAL, rel=0.08)
+
+
+@pytest.mark.filterwarnings("ignore:.*zero-width bands")
+def test_corrections_in_another_unit_are_forgotten():
+    """A band of no width turns cqr-r into cqr, whose corrections are not shares of the width."""
+    world = replace(PLAIN, method="cqr-r")
+    model = None
+    for seed in range(5):
+        model = calibrate(night(seed, scale=100).assign(lo=-50.0, hi=50.0), world, model)
+    assert correction(model) == pytest.approx(IDEAL - 0.5, rel=0.1)
+    model = calibrate(night(50, scale=100), world, model)
+    assert correction(model) == pytest.approx(100 * IDEAL, rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore:.*labels are negative")
+def test_the_floor_at_zero_does_not_come_back_with_one_batch():
+    world = replace(PLAIN, learned="never negative")
+    positive = night(50).assign(label=lambda rows: rows["label"].abs())
+    assert calibrate(positive, world).rule.lowest == 0
+    assert after([positive], world).rule.lowest == -np.inf
 
 
 def test_confidence_never_takes_less_than_the_latest_batch_needs():

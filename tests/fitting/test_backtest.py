@@ -60,6 +60,16 @@ def test_labels_after_an_origin_move_nothing_before_it(settings):
         assert (one[:, ~same] != other[:, ~same]).mean() > 0.9
 
 
+def test_no_window_is_scored_by_a_model_that_trained_on_it(spark):
+    """These trees know their own rows by heart, so only other rows show how far they err."""
+    by_heart = {"n_estimators": 3, "min_samples_leaf": 1}
+    estimator = ConformalQuantileRegressor(
+        time_col="t", horizon="7 days", learner="forest", learner_params=by_heart, tune="none"
+    )
+    model = estimator.fit(frame(spark, HISTORY, 1))
+    assert judged(model, LATER)[0] == pytest.approx(0.9, abs=0.05)
+
+
 def test_windows_are_one_horizon_long_and_end_with_the_history():
     settings = Settings(time_col="t", horizon=5)
     timeline = Timeline.of(np.arange(100.0), np.full(100, 10), 1000, False, settings)

@@ -1,11 +1,19 @@
 """Entities over a training part that is larger than the learner's sample."""
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileRegressor
+from cqrspark.features.kind import Feature
 from cqrspark.fitting import fit as fitting
+from cqrspark.fitting.entity_totals import totals_in_spark
+from cqrspark.fitting.rows.tally import Tally
+from cqrspark.fitting.split import Part
+from cqrspark.fitting.timeline import Timeline
+from cqrspark.fitting.training_table import Backtest, prepare
+from cqrspark.settings import Settings
 from cqrspark.spark import compat
 from tests.tables import covered, frame, products_pandas
 
@@ -32,6 +40,32 @@ def test_spark_measures_the_rows_that_the_learner_does_not_see(sampled):
     coverage, width = fresh_rows(sampled)
     assert coverage == pytest.approx(0.9, abs=0.025)
     assert width < 4  # from the learner's rows alone, a fifth of the products would be unseen
+
+
+def test_spark_sums_each_block_as_the_driver_does(spark):
+    """Spark joins early blocks, but no label may count as earlier than it is, nor a wild one."""
+    rows, times = products_pandas(2000, 50), np.arange(2000) // 20.0
+    settings = Settings(time_col="t", learner="linear")
+    timeline = Timeline.of(*np.unique(times, return_counts=True), len(rows), False, settings)
+    columns = {
+        "x0": rows["product"].map("P-{}".format),
+        "x1": times,
+        "label": rows["label"].mask(rows.index % 500 == 100, 999_999),
+        "block": timeline.blocks_of(times),
+        "clock": times,
+        "hash": rows.index.to_numpy(),
+    }
+    table, features = pa.table(columns), [Feature("product", "text"), Feature("t", "number")]
+    prepared, data = prepare(table, features, "UTC", settings, 1, 1, Backtest(timeline))
+    part = Part(frame(spark, columns, 1), Tally.of_arrow(table))
+    by_block, _ = totals_in_spark(part, prepared, remembered=0.0)
+    assert set(range(timeline.first - 1, timeline.blocks)) < set(by_block)
+    both = prepared.adding(by_block), prepared.counting(data)
+    for block in by_block:
+        found, expected = (each.preparation.before(block + 1).totals[0] for each in both)
+        np.testing.assert_array_equal(found.ids, expected.ids)
+        np.testing.assert_allclose(found.sums, expected.sums, atol=1e-3)
+    assert found.sums[0].sum() == 1996
 
 
 def test_recalibration_leaves_those_rows_out_too(spark, sampled):

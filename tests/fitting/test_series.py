@@ -2,10 +2,11 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor, DataError
-from cqrspark.fitting.series import choosing
+from cqrspark.fitting.series import choosing, following
 from tests.backtest_without_spark import backtest
 from tests.tables import by_id, covered, frame
 
@@ -112,6 +113,24 @@ def test_one_row_moves_its_series_and_no_correction(spark, nightly, caplog):
     assert renewed.corrections.equals(nightly.corrections)
     lower, upper = renewed.predict_pandas(new.assign(t=DAYS + 1)).loc[0, ["lower_90", "upper_90"]]
     assert 100 < lower < 500 < upper
+
+
+def test_a_features_effect_is_part_of_the_level_in_training_as_in_scoring(spark):
+    rows = ROWS[NUMBER < 60].assign(label=ROWS["label"] / SCALES)
+    rows["offer"] = np.random.default_rng(0).integers(0, 2, len(rows))
+    rows["label"] += 20 * rows["offer"]
+    settings = {"time_col": "t", "series_cols": "item", "horizon": 1, "learner": "linear"}
+    model = ConformalQuantileRegressor(**settings).fit(frame(spark, rows[rows["t"] < DAYS], 1))
+    tonight = scored(model, rows[rows["t"] == DAYS])
+    assert (tonight["prediction"] - tonight["label"]).abs().mean() < 1.5
+
+
+def test_no_series_is_cut_between_two_chunks(monkeypatch):
+    monkeypatch.setattr(following, "_CHUNK_ROWS", 3)
+    batches = [[1, 1, 2], [], [2, 2, 2], [2, 3, 3], [3, 4, 5, 5], [5]]
+    chunks = following._whole_series(pa.RecordBatch.from_pydict({"id": ids}) for ids in batches)
+    found = [chunk["id"].to_pylist() for chunk in chunks]
+    assert found == [[1, 1, 2, 2, 2, 2, 2], [3, 3, 3, 4], [5, 5, 5]]
 
 
 def test_too_many_series_are_refused(spark, monkeypatch):

@@ -105,6 +105,15 @@ def test_a_cap_does_not_let_old_rows_calibrate(spark):
     assert sorted(calibration["label"]) == list(range(800, 1000))
 
 
+def test_a_cap_samples_all_earlier_times_and_the_history_lacks_the_held_out_rows(spark):
+    table = spark.range(1000, numPartitions=1).selectExpr("id t", "id label")
+    with splitting.split(labelled_rows(table, Settings(time_col="t")), 0.8, 100, 0.2, 0) as parts:
+        train, history = (compat.collect_arrow(p.frame) for p in (parts.training, parts.history))
+    assert np.histogram(train["label"], 4, (0, 640))[0] == pytest.approx([25] * 4, abs=12)
+    assert sorted(history["label"].to_pylist()) == list(range(800))
+    assert Tally.of_arrow(history) == parts.history.tally
+
+
 def test_keys_do_not_move_a_cut_by_time(spark):
     table = spark.range(100).selectExpr("id t", "id % 5 k", "id label")
     _, calibration, _ = parts_of(table, time_col="t", key_cols="k")

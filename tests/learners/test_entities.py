@@ -59,6 +59,15 @@ def test_a_rows_own_fold_is_not_in_its_sums():
     assert sums.T.tolist() == [[1, 4, 16], [1, 4, 16], [2, 3, 5], [0, 0, 0], [0, 0, 0]]
 
 
+def test_in_time_a_rows_sums_are_those_of_the_blocks_before_its_own():
+    ids, blocks = np.array([7.0, 9, 7, 7, 9, 7]), np.array([0, 0, 1, 1, 3, 3])
+    residual = np.array([1.0, 2, 4, 8, 16, 32])
+    parts = [(b, Totals.of(ids[blocks == b], residual[blocks == b])) for b in (3, 0, 1)]
+    totals = Totals.of(ids, residual)
+    sums = totals.earlier(totals.places(ids), blocks, parts)
+    assert sums[:2].tolist() == [[0, 0, 1, 1, 1, 3], [0, 0, 1, 1, 2, 13]]
+
+
 def test_few_rows_are_shrunk_towards_the_pool():
     pool = Pool(mean=0.0, between=1.0, within=1.0, prior_rows=1e9)
     level, deviation = pool.estimates(np.array([[0, 1, 3], [0, 2, 6], [0, 4, 12]]))
