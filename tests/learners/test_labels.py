@@ -29,7 +29,7 @@ def test_a_table_of_categories_alone(rows, form):
 def test_counts_get_no_negative_bound_unless_asked():
     rng = np.random.default_rng(0)
     x = rng.random(5000)
-    rows = pd.DataFrame({"x": x, "label": rng.poisson(3 * x**2)})
+    rows = pd.DataFrame({"x": x, "label": rng.poisson(30 * x**2)})
     _, floored = fit_and_score(rows, learner="linear")
     _, free = fit_and_score(rows, learner="linear", bounds=(-np.inf, None))
     assert floored["lower_90"].min() == 0 > free["lower_90"].min()

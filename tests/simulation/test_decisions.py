@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from cqrspark.conformal.bundles import Sums, Togetherness, bundles_aside
+from cqrspark.conformal.forecast import Forecast
 from cqrspark.conformal.rule import Rule
 from cqrspark.fitting.decisions.totals import rule_of_totals
 from tests.simulation.claims import LATER_SCALE
@@ -42,7 +43,8 @@ def test_bounds_and_probabilities_hold_on_fresh_rows(world):
             warnings.simplefilter("ignore")
             model = calibrated(table, world.rule, model if world.nights == "adapt" else None)
         given = fresh.group_keys, fresh.weights
-        bounds, _ = model.decisions.bounds(fresh.curve, *given)
+        forecast = Forecast(fresh.band, None, fresh.curve)
+        bounds, _ = model.decisions.bounds(forecast, model.calibration.rule, *given)
         assert (bounds[1:] >= bounds[:-1]).all()
         covered.append(
             fresh.share(np.vstack([fresh.label >= bounds[:2], fresh.label <= bounds[2:]]))
