@@ -32,7 +32,9 @@ class Feature:
     vocabulary: tuple[str | None, ...] = ()  # its categories, or the units of its numbers
     parent: str | None = None  # the struct column that it is a field of
     folds_case: bool | None = None  # an unseen spelling falls back to its folded match
-    identity: str | None = None  # "exact" or "folded": the matrix also holds a hash of the text
+    identity: str | None = (
+        None  # as `identities` takes it: the matrix also holds a hash of the text
+    )
     spelling: str | None = None  # of numbers in text the decimal mark, and of dates the time zone
     is_id: bool | None = None  # it names a series, so the number 1001 and the text "1001" are one
 

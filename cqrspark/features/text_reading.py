@@ -27,4 +27,4 @@ def _identity_for(counts: TextCounts) -> str:
     """Case is noise in a name, and part of an id such as dQw4 or cAsE."""
     texts, _ = counts.trimmed_sample()
     is_cased = np.asarray(pc.match_substring_regex(texts, r"^\S*[a-z]\d*[A-Z]\S*$"))
-    return "exact" if is_cased.sum() > len(texts) / 10 else "folded"
+    return "composed exact" if is_cased.sum() > len(texts) / 10 else "composed folded"

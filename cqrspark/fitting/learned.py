@@ -102,7 +102,7 @@ def _way(feature: Feature, is_entity: bool) -> str:
         return "entities, with a level, a spread and a count for each id"
     if feature.kind == "number_text":
         units = ", ".join(repr(unit) for unit in feature.vocabulary if unit)
-        comma = ", with a decimal comma" * (feature.spelling == ",")
+        comma = ", with a decimal comma" * (feature.spelling or "").startswith(",")
         return f"numbers in text{comma}" + (f", beside {units:.100}" if units else "")
     if feature.kind in FORMATS:
         return f"{FORMATS[feature.kind].unit}s of the calendar"

@@ -20,7 +20,7 @@ ROWS = pd.DataFrame(
     {
         "t": (pd.Timestamp("2024-01-01") + pd.to_timedelta(DAY, "D")).strftime("%Y-%m-%d"),
         "week": DAY // 7,
-        "store": [f"Store {n % 2}" for n in NUMBER],
+        "store": [f"Café {n % 2}" for n in NUMBER],
         "item": 10**17 + NUMBER,  # a double cannot tell these apart
         **{f"f{i}": RANDOM.normal(size=len(DAY)) for i in range(24)},
     }
@@ -68,7 +68,9 @@ def test_long_ids_are_kept_apart_and_a_sound_history_gives_no_warning(model):
 
 def test_ids_match_in_another_case_and_type(model, spark):
     rows = on(56)
-    other = rows.assign(store=rows["store"].str.upper() + " ", item=rows["item"].astype(str))
+    other = rows.assign(
+        store=rows["store"].str.upper().str.normalize("NFD") + " ", item=rows["item"].astype(str)
+    )
     pd.testing.assert_frame_equal(model.predict_pandas(other), model.predict_pandas(rows))
     for each in (rows, other):
         scored = by_id(model.transform(frame(spark, each.assign(id=range(SERIES)), 1)))
@@ -86,14 +88,14 @@ def test_text_stands_in_for_a_numeric_id_only_if_it_spells_a_number(spark):
 
 
 def test_ids_that_differ_only_in_case_stay_apart(spark, caplog):
-    assert series_identity(frame(spark, {"x0": ["dQw4", "dqw4", "a"]}, 1)) == "exact"
+    assert series_identity(frame(spark, {"x0": ["dQw4", "dqw4", "a"]}, 1)) == "composed exact"
     assert "'dQw4' and 'dqw4'" in caplog.text
 
 
 def test_drift_flags_a_share_of_unknown_series(model, spark):
     rows = on(56)
     assert not model.drift(frame(spark, rows, 1))["flagged"].any()
-    swapped = rows.assign(store=rows["store"].mask(rows["item"] % 4 == 0, "Store 1"))
+    swapped = rows.assign(store=rows["store"].mask(rows["item"] % 4 == 0, "Café 1"))
     moved = model.drift(frame(spark, swapped, 1)).set_index("feature").loc["store"]
     assert moved["flagged"] and moved["moved"].startswith("25% of the rows are of series")
 

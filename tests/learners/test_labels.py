@@ -26,14 +26,17 @@ def test_a_table_of_categories_alone(rows, form):
     assert covered(fresh) > 0.88
 
 
-def test_counts_get_no_negative_bound_unless_asked():
+def test_labels_that_are_never_negative_get_no_negative_bound_unless_asked():
     rng = np.random.default_rng(0)
     x = rng.random(5000)
-    rows = pd.DataFrame({"x": x, "label": rng.poisson(30 * x**2)})
-    _, floored = fit_and_score(rows, learner="linear")
-    _, free = fit_and_score(rows, learner="linear", bounds=(-np.inf, None))
-    assert floored["lower_90"].min() == 0 > free["lower_90"].min()
-    assert covered(floored) > 0.88
+    counts = pd.DataFrame({"x": x, "label": rng.poisson(3 * x**2)})
+    # No bound needs to pass a zero that many labels share, so only untied ones show the choice.
+    amounts = counts.assign(label=counts["label"] + rng.random(5000))
+    for rows in (counts, amounts):
+        _, floored = fit_and_score(rows, learner="linear")
+        assert floored["lower_90"].min() == 0 and covered(floored) > 0.88
+    _, free = fit_and_score(amounts, learner="linear", bounds=(-np.inf, None))
+    assert free["lower_90"].min() < 0
 
 
 @pytest.mark.parametrize("negatives", [0, 1, 2, 3])

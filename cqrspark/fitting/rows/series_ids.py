@@ -33,14 +33,14 @@ def with_series_ids(frame: DataFrame, settings: Settings, features: list[Feature
 
 
 def series_identity(ids: DataFrame) -> str:
-    """Whether texts are matched "exact" or "folded", from the columns that name a series.
+    """How `identities` is to match texts, from the columns that name a series.
 
     Case and outer spaces are ignored, as in categories, unless the history tells series apart by
     them.
     """
     texts = [name for name, kind in ids.dtypes if kind == "string"]
     if not texts:
-        return "folded"
+        return "composed folded"
     folded = (F.lower(F.trim(name)) if name in texts else F.col(name) for name in ids.columns)
     spelling = F.concat_ws(", ", *texts)
     alike = (
@@ -53,5 +53,5 @@ def series_identity(ids: DataFrame) -> str:
             f"Some series differ only in case or in spaces, such as {first!r:.80} and "
             f"{second!r:.80}, and are kept apart. If they are one, spell them alike."
         )
-        return "exact"
-    return "folded"
+        return "composed exact"
+    return "composed folded"

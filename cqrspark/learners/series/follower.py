@@ -31,7 +31,7 @@ class Reading(NamedTuple):
 
 
 def series_ids(columns: list[Any], identity: str) -> np.ndarray:
-    """From the Arrow forms of `series_cols`, "exact" or "folded". Saved models depend on it."""
+    """From the Arrow forms of `series_cols`. Saved models depend on it."""
     texts = pa.string(), pa.large_string()
     values = [
         identities(each, identity) if each.type in texts else doubles(each) for each in columns
