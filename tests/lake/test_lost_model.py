@@ -57,6 +57,17 @@ def test_a_newer_model_stays_on_a_hadoop_file_system(old, new, hadoop_folder):
     check_newer_model_stays(old, new, f"{uri}/model", f"{uri}/./model/")
 
 
+def test_a_newer_model_stays_although_its_job_died_before_tidying(old, new, tmp_path):
+    path = tmp_path / "model"
+    old.save(path)
+    stale = load(path).with_output_prefix("stale_")
+    new.save(tmp_path / "other")
+    shutil.copy(tmp_path / "other/model.json", path / "model-000001-f1234567.json")
+    with pytest.raises(ModelError, match=REPLACED):
+        stale.save(path, overwrite=True)
+    assert load(path).id == new.id
+
+
 def test_a_batch_that_changes_nothing_does_not_bring_the_old_model_back(spark, old, new, tmp_path):
     batch = ladder(spark, 29)
     old.recalibrate(batch, adapt=True).save(tmp_path)

@@ -250,3 +250,18 @@ def test_spark_reads_the_old_rows_after_a_kill_between_renames(spark, tmp_path, 
     before = sorted(path.name for path in tmp_path.rglob("*.parquet"))
     assert read_table(spark, out / part).frame.count() == 4
     assert sorted(path.name for path in tmp_path.rglob("*.parquet")) == before
+
+
+def test_a_write_during_which_another_program_removes_its_rows_fails(tmp_path):
+    class Disturbed(LocalFiles):
+        def move(self, source, target):
+            super().move(source, target)
+            if "/new-" in source:
+                Path(target, "new.parquet").unlink()
+
+    files, target = Disturbed(), str(tmp_path / "out")
+    files.create(f"{target}/old.parquet", b"old")
+    with pytest.raises(DataError, match="Another program"), Swap(files, target).begin() as swap:
+        files.create(f"{swap.staged}/new.parquet", b"new")
+        swap.commit([""], [""])
+    assert dict(files.listing(target)) == {"old.parquet": 3}

@@ -5,6 +5,7 @@ from pyspark.sql import functions as F
 
 from cqrspark import DataError
 from cqrspark.lake import read_table, write_table
+from cqrspark.spark.runtime import temporary_conf
 
 pytestmark = pytest.mark.lake
 COLUMNS = "(id BIGINT NOT NULL COMMENT 'the order', size BIGINT COMMENT 'in kg')"
@@ -37,3 +38,12 @@ def test_other_types_keep_comments_and_warn_of_constraints(spark, caplog, kind):
     write_table(spark.range(3).selectExpr("id", "'x' size"), target, mode="overwrite")
     assert declared(spark, target) == [("id", True, "the order"), ("size", True, "in kg")]
     assert "drops NOT NULL from id" in caplog.text
+
+
+@pytest.mark.slow
+def test_a_session_set_to_dynamic_overwrite_leaves_no_old_partition(spark, tmp_path):
+    rows = spark.range(2, numPartitions=1).selectExpr("id", "id day")
+    write_table(rows, tmp_path / "t", format="delta", partition_by="day")
+    with temporary_conf(spark, {"spark.sql.sources.partitionOverwriteMode": "dynamic"}):
+        write_table(rows.where("day = 1"), tmp_path / "t", mode="overwrite")
+    assert read_table(spark, tmp_path / "t").frame.collect() == [(1, 1)]

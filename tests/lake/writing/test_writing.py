@@ -203,6 +203,12 @@ def test_types_guessed_from_a_csv_are_widened_to_the_outputs(spark, tmp_path):
     ]
 
 
+def test_parquet_takes_no_other_type_for_a_column(spark, tmp_path):
+    write_table(night(spark, "mon", 1), tmp_path / "out")
+    with pytest.raises(DataError, match=r"'my value' is int in .* and double in the new rows"):
+        write_table(night(spark, "tue", 1.5), tmp_path / "out", mode="append")
+
+
 def test_parquet_slices_follow_partitions(spark, tmp_path):
     rows, out = night(spark, "007", 1), tmp_path / "out"
     write_table(rows, out, partition_by="the day")
