@@ -1,6 +1,8 @@
 """The models of format 2 open whole, score as they did, and go on as they would have.
 
 No fixture is made again. `pytest tests/released -m "slow or not slow"` recalibrates every one.
+Where a later version recalibrates otherwise on purpose, `outputs/recalibrated_since/` holds its
+result. Format 3 spreads tied labels in another way, which moves three models' probabilities.
 """
 
 import json
@@ -24,7 +26,11 @@ def table(name, part, spark=None):
 
 
 def assert_as_released(found, name, stage="stored"):
-    paths = {path.suffixes[0][1:]: path for path in STORED.glob(f"outputs/{stage}/{name}.*")}
+    files = [
+        *STORED.glob(f"outputs/{stage}/{name}.*"),
+        *STORED.glob(f"outputs/{stage}_since/{name}.*"),
+    ]
+    paths = {path.suffixes[0][1:]: path for path in files}
     for kind, path in paths.items():
         expected = pd.read_csv(path, float_precision="round_trip")
         # Another processor may round a logarithm differently.
