@@ -44,6 +44,14 @@ def test_an_unseen_id_gets_the_pools_level_and_a_fitting_width(learner):
     assert fresh["width"].mean() == pytest.approx(3.29 * np.hypot(5, 1), rel=0.2)
 
 
+def test_both_forms_of_an_accent_are_one_id():
+    rows = products_pandas(2000, 100)
+    forms = "Caf\u00e9 {}", "Cafe\u0301 {}"
+    composed, decomposed = (rows.assign(product=rows["product"].map(f.format)) for f in forms)
+    model = fit(composed, learner="linear")
+    assert scored(model, decomposed)["upper_90"].equals(scored(model, composed)["upper_90"])
+
+
 def test_a_quantity_and_an_id_that_says_nothing_are_no_entities():
     rng = np.random.default_rng(0)
     age, shop = rng.integers(0, 300, (2, 6000))
