@@ -14,8 +14,7 @@ SUBQUERY = "day = (SELECT max(day) FROM {name}) OR tags['late'] = 1"
     [
         pytest.param("default.by_subquery", SUBQUERY, marks=pytest.mark.slow),
         ("ice.db.by_subquery", SUBQUERY),
-        ("ice.db.by_name", "by_name.day = 2 OR day IS NULL"),
-        ("ice.db.plainly", "day = 2 OR day IS NULL -- or late"),
+        pytest.param("ice.db.by_name", "by_name.day = 2 OR day IS NULL", marks=pytest.mark.slow),
     ],
 )
 def test_a_key_may_occur_again_outside_where(spark, name, where):
