@@ -17,7 +17,7 @@ from cqrspark.learners.preparation.trend import Trend
 from cqrspark.learners.series.baseline import LEVEL, SCALE
 from cqrspark.settings import Settings
 
-_ROWS = 10_000
+_ROWS, _SEASONS = 10_000, 4
 
 
 def clocks_in(
@@ -54,7 +54,8 @@ def clocks_in(
                 counters.append(first)
             elif not is_category and own.is_wave(values[known]):
                 waves.append(first)
-    return Clocks(time, *map(tuple, (stamps, cycles, counters, waves)))
+    seasons = [column for column in cycles if 0 < data.categories[column] <= _SEASONS]
+    return Clocks(time, *map(tuple, (stamps, cycles, counters, waves, seasons)))
 
 
 def outlook(
@@ -66,11 +67,16 @@ def outlook(
         return Outlook(target, np.append(hidden, [LEVEL, SCALE]))
     shown = np.setdiff1d(own, hidden)
     target = target.with_limits(data, own, share)
-    if clocks.time is None:
-        return Outlook(target, hidden)
-    data = target.tamed(data)
-    data = replace(data, label=target.of(data.features, data.label))
-    return Outlook(replace(target, baseline=Trend.learn(data, clocks.time, shown)), hidden)
+    trend = None
+    if clocks.time is not None:
+        data = target.tamed(data)
+        data = replace(data, label=target.of(data.features, data.label))
+        trend = Trend.learn(data, clocks.time, shown)
+    if trend is None:
+        # A season's name then holds the recent level for months. A new name, unlike a number that
+        # jumps back, gets about the level of all rows, as it would if it were hidden.
+        hidden = np.setdiff1d(hidden, clocks.seasons)
+    return Outlook(replace(target, baseline=trend), hidden)
 
 
 def outlook_facts(last: Outlook, encoding: Encoding) -> dict[str, Any]:

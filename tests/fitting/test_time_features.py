@@ -52,3 +52,10 @@ def test_yesterdays_running_total_is_no_counter(is_lag, is_hidden):
     total = np.random.default_rng(0).poisson(100, len(rows) + 1).cumsum()
     rows = rows.assign(before=total[:-1], **{"label": total[1:]} if is_lag else {})
     assert ("before" in backtest(rows, learner="linear").model.facts["hidden"]) == is_hidden
+
+
+@pytest.mark.parametrize("slope", [0.0, 0.1])
+def test_a_seasons_name_is_hidden_only_under_a_trend(slope):
+    rows = days("2024-01-01", "2024-11-30", per_day=4, slope=slope)
+    rows["saison"] = ("Q" + rows["t"].dt.quarter.astype(str)).astype(object)
+    assert ("saison" in backtest(rows, learner="linear").model.facts["hidden"]) == bool(slope)

@@ -27,6 +27,7 @@ class Clocks(NamedTuple):
     cycles: tuple[int, ...]  # parts of the calendar
     counters: tuple[int, ...] = ()  # such as a row's number
     waves: tuple[int, ...] = ()  # sines and cosines of the time of year
+    seasons: tuple[int, ...] = ()  # those of the `cycles` that are text with few values
 
     @property
     def columns(self) -> list[int]:
