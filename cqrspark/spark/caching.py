@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from cqrspark.progress import log
+from cqrspark.spark.expressions import column, opaque_test
 
 
 @contextmanager
@@ -15,13 +17,23 @@ def cached(frame: DataFrame) -> Iterator[DataFrame]:
         frame = frame.persist()
     except Exception as refusal:
         log.debug("Working without the cache: %s", refusal)
-        yield frame
+        yield _behind_barrier(frame)
         return
     try:
         yield frame
     finally:
         with suppress(Exception):  # a dead session must not hide the error that killed it
             frame.unpersist()
+
+
+def _behind_barrier(frame: DataFrame) -> DataFrame:
+    """The same rows. As with a cache, the planner learns nothing of where their columns come from.
+
+    It derives no facts through an unpivot, and moves no filter past an opaque one. See `opaque`.
+    """
+    own = [*map(column, frame.columns)]
+    once = frame.withColumn("_one", F.lit(1)).unpivot(own, "_one", "_name", "_value")
+    return once.where(opaque_test(F.col("_value") == 1)).drop("_name", "_value")
 
 
 def is_cached(frame: DataFrame) -> bool:

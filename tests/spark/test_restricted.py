@@ -2,9 +2,10 @@
 
 import pandas as pd
 import pytest
+from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileRegressor, SettingsError
-from cqrspark.spark import runtime, shipping
+from cqrspark.spark import caching, runtime, shipping
 from tests.tables import by_id, shops
 
 pytestmark = pytest.mark.connect
@@ -27,6 +28,20 @@ def test_refused_cache_and_settings_change_no_answer(spark, monkeypatch):
     model = estimator.fit(rows.union(rows))
     pd.testing.assert_frame_equal(by_id(model.transform(probe)), expected, check_exact=True)
     assert model.evaluate(probe).overall[0.9]["rows"] == 50
+
+
+def test_without_a_cache_a_filter_on_a_hash_of_many_features_is_planned(spark, monkeypatch):
+    def refuse(*_):
+        raise RuntimeError("NOT_SUPPORTED_WITH_SERVERLESS")
+
+    features = {f"x{i}": F.sin(F.col("id") + i) for i in range(40)}
+    rows = spark.range(9, numPartitions=1).select(
+        F.xxhash64(*features.values()).alias("hash"), *(v.alias(n) for n, v in features.items())
+    )
+    monkeypatch.setattr(type(rows), "persist", refuse)
+    with caching.cached(rows) as same:
+        assert same.columns == rows.columns
+        assert len(same.where("hash != 0").where("x0 < 2").collect()) == 9
 
 
 def test_a_model_too_large_for_connect_is_refused_at_fit(spark, monkeypatch):
