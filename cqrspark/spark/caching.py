@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from cqrspark.progress import log
@@ -31,7 +31,7 @@ def _behind_barrier(frame: DataFrame) -> DataFrame:
 
     It derives no facts through an unpivot, and moves no filter past an opaque one. See `opaque`.
     """
-    own = [*map(column, frame.columns)]
+    own: list[Column | str] = [*map(column, frame.columns)]
     once = frame.withColumn("_one", F.lit(1)).unpivot(own, "_one", "_name", "_value")
     return once.where(opaque_test(F.col("_value") == 1)).drop("_name", "_value")
 
