@@ -3,7 +3,7 @@
 import math
 import os
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from inspect import signature
 from itertools import chain, count
 from pathlib import Path
@@ -104,15 +104,17 @@ def _signature(model: "ConformalQuantileModel", options: Mapping[str, Any]) -> A
         ("totals", "boolean", False),
     )
     params = ParamSchema([ParamSpec(*spec) for spec in specs]) if takes_params else None
+    # MLflow drops the columns that a signature lacks, and `threshold_col` may name any.
+    example = options.get("input_example") if given is None and not settings.distribution else None
     return ModelSignature(
-        given.inputs if given else _inputs(options.get("input_example") if given is None else None),
+        given.inputs if given else _inputs(example, settings.total_cols or ()),
         (given and given.outputs) or Schema(outputs),
         params or (given.params if given else None),
     )
 
 
-def _inputs(example: Any) -> Any:
-    """The example's columns, since MLflow infers no signature for a loader module.
+def _inputs(example: Any, total_cols: Sequence[str]) -> Any:
+    """The example's columns and the bundles', since MLflow infers no signature for a loader module.
 
     They take any type and may be absent, so that the model's own checks decide. MLflow's would
     refuse a long for a double, a null among whole numbers, or rows without the example's label.
@@ -126,7 +128,9 @@ def _inputs(example: Any) -> Any:
         return None
     if not hasattr(schema, "AnyType"):  # before MLflow 2.19
         return infer_signature(rows).inputs
-    return Schema([ColSpec(schema.AnyType(), name, required=False) for name in first])
+    given = {str(name).lower() for name in first}
+    names = [*first, *(name for name in total_cols if name.lower() not in given)]
+    return Schema([ColSpec(schema.AnyType(), name, required=False) for name in names])
 
 
 class _PandasModel:

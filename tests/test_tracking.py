@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor
 from cqrspark.tracking import log_model
-from tests.tables import by_id, ladder, shops, shops_pandas
+from tests.tables import by_id, calibrated, ladder, shops, shops_pandas
 
 SCORE_WITHOUT_SPARK = """
 import sys
@@ -89,6 +89,15 @@ def test_an_input_example_gives_a_whole_signature(spark, model, mlflow):
     intervals = mlflow.pyfunc.spark_udf(spark, uri)(F.struct(*rows.columns))
     found = by_id(rows.withColumn("new", intervals).select("id", "new.*"))
     pd.testing.assert_frame_equal(found[model.output_cols], model.predict_pandas(shops_pandas(5)))
+
+
+@pytest.mark.slow
+def test_a_threshold_column_need_not_be_in_the_example(spark, mlflow):
+    model = calibrated(ladder(spark, 19, partitions=1), distribution=True)
+    rows = pd.DataFrame({"lo": [0.0], "med": [0.0], "hi": [0.0]})
+    served = mlflow.pyfunc.load_model(log_model(model, input_example=rows))
+    found = served.predict(rows.assign(promised=10.0), params={"threshold_col": "promised"})
+    assert found["probability_above"].tolist() == pytest.approx([9.5 / 20])
 
 
 @pytest.mark.slow
