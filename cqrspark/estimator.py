@@ -21,13 +21,13 @@ from cqrspark.report.evaluation import held_out_reader
 from cqrspark.report.report import Report
 from cqrspark.settings import TEST_FRACTION, GateSettings, Settings
 from cqrspark.spark import compat
-from cqrspark.stage_storage import Stage
+from cqrspark.stage_storage import SavedStage
 from cqrspark.warning import collected, warn
 
 _FIELDS = fields(Settings)
 
 
-class ConformalQuantileRegressor(Estimator[ConformalQuantileModel], Stage):
+class ConformalQuantileRegressor(Estimator[ConformalQuantileModel], SavedStage):
     """Fits prediction intervals that cover the label at a guaranteed rate.
 
     Every model setting in docs/settings.md is a keyword argument and a `Param` of the same name:

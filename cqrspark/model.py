@@ -29,13 +29,13 @@ from cqrspark.scoring.pandas_frame import pandas_outputs, pandas_probability, pa
 from cqrspark.scoring.totals import totals
 from cqrspark.settings import AdaptSettings, GateSettings, Settings, threshold_type
 from cqrspark.spark import shipping
-from cqrspark.stage_storage import Stage
+from cqrspark.stage_storage import SavedStage
 from cqrspark.warning import collected, warn
 
 Frame = TypeVar("Frame", DataFrame, pd.DataFrame)
 
 
-class ConformalQuantileModel(Model, Stage):
+class ConformalQuantileModel(Model, SavedStage):
     """A fitted learner with its corrections. It never changes: its methods return new models."""
 
     def __init__(self, contents: ModelContents) -> None:

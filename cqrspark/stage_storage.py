@@ -14,11 +14,11 @@ from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from cqrspark.lake.model_store import ModelStore
 from cqrspark.spark import compat, runtime
 
-S = TypeVar("S", bound="Stage")
+S = TypeVar("S", bound="SavedStage")
 _trust_by_default = ContextVar("trust_by_default", default=False)
 
 
-class Stage(MLWritable, MLReadable):
+class SavedStage(MLWritable, MLReadable):
     uid: str
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
@@ -58,7 +58,7 @@ class Stage(MLWritable, MLReadable):
 
 
 class _Writer(MLWriter):
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, stage: SavedStage) -> None:
         super().__init__()
         self._stage = stage
 
@@ -70,10 +70,10 @@ class _Writer(MLWriter):
 
 
 class _Reader(MLReader):
-    def __init__(self, kind: type[Stage]) -> None:
+    def __init__(self, kind: type[SavedStage]) -> None:
         super().__init__()
         self._kind = kind
 
-    def load(self, path: str) -> Stage:
+    def load(self, path: str) -> SavedStage:
         store = ModelStore(compat.session_for(self), path)
         return self._kind._load_from(store, _trust_by_default.get())

@@ -9,7 +9,7 @@ import pyarrow as pa
 from cqrspark.conformal.band import Band
 from cqrspark.contents import model_format
 from cqrspark.contents.calibration import Calibration
-from cqrspark.contents.model_contents import BandSource, ModelContents
+from cqrspark.contents.model_contents import Forecaster, ModelContents
 from cqrspark.features.kind import Feature
 from cqrspark.features.kinds import KINDS
 from cqrspark.fitting.learned import Learned
@@ -65,12 +65,12 @@ def backtest(rows, **given):
     earlier, prepared = rehearse(prepared.counting(data), on_rows(data))
     learned = Learned.of(prepared.train(data), prepared)
     encoding, levels = prepared.encoding, len(settings.coverage)
-    models = Rehearsals(timeline.first, [BandSource(encoding, e.bands, levels) for e in earlier])
+    models = Rehearsals(timeline.first, [Forecaster(encoding, e.bands, levels) for e in earlier])
     windows = table.filter(pa.array(is_late))
     band = models.forecast([windows[name] for name in (*prepared.columns, "block")]).band
     rule, corrections = learned.rule.calibrate(band, label[is_late], settings.coverage)
     calibration = Calibration(rule, corrections, np.array([len(windows)]), (), settings.coverage)
-    source = BandSource(
+    source = Forecaster(
         encoding, learned.bands, levels, None, bool(settings.point_col), None, series
     )
     facts = {"learner": learned.notes, **outlook_facts(prepared.preparation.outlook, encoding)}

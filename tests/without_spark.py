@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 
 from cqrspark.contents import model_format
-from cqrspark.contents.model_contents import BandSource, ModelContents
+from cqrspark.contents.model_contents import Forecaster, ModelContents
 from cqrspark.features.kind import Feature
 from cqrspark.fitting.learned import Learned, log_findings, log_reading
 from cqrspark.fitting.training_table import prepare
@@ -39,7 +39,7 @@ def fit(rows, **given):
     log_findings(learned, settings.point_col)
 
     levels, needs_point = len(settings.coverage), bool(settings.point_col)
-    source = BandSource(
+    source = Forecaster(
         prepared.encoding, learned.bands, levels, None, needs_point, learned.profile
     )
     forecast = source.forecast([table[name][cut:] for name in prepared.inputs])

@@ -18,7 +18,7 @@ from cqrspark.storable import check, storable
 _MIN_BUNDLES, _MOST_ASIDE = 100, 5000
 
 
-class Sums(NamedTuple):
+class BundleSums(NamedTuple):
     """Over the rows of each bundle."""
 
     rows: np.ndarray
@@ -28,13 +28,13 @@ class Sums(NamedTuple):
 
 
 def bundles_aside(bundles: int) -> int:
-    """How many teach the `Togetherness`. They cannot also calibrate, or it would not be exact."""
+    """How many teach the `BundleCorrelation`. They cannot also calibrate, or it would not be exact."""
     return min(bundles // 4, _MOST_ASIDE) if bundles >= _MIN_BUNDLES else 0
 
 
 @storable("togetherness")
 @dataclass(frozen=True)
-class Togetherness:
+class BundleCorrelation:
     correlation: float = 0.1
     bias: float = 0.0  # of a row's mean, in its deviations
 
@@ -42,7 +42,9 @@ class Togetherness:
         check(0 <= self.correlation <= 1, "bundles")
 
     @classmethod
-    def learn(cls, sums: Sums, totals: np.ndarray, squares: np.ndarray) -> "Togetherness":
+    def learn(
+        cls, sums: BundleSums, totals: np.ndarray, squares: np.ndarray
+    ) -> "BundleCorrelation":
         """`squares` are the sums of the rows' squared errors."""
         errors, sums = totals - sums.mean, _never_flat(sums)
         relative, pairs = errors / sums.deviation, 1 - sums.variance / sums.deviation**2
@@ -57,7 +59,7 @@ class Togetherness:
         correlation = (shared - bias**2) / max(unit - bias**2, 1e-3 * unit)
         return cls(round(float(np.clip(correlation, 0, 1)), 4), float(np.float32(bias)))
 
-    def band(self, sums: Sums, levels: int) -> Band:
+    def band(self, sums: BundleSums, levels: int) -> Band:
         centre, sums, r = (
             sums.mean + self.bias * sums.deviation,
             _never_flat(sums),
@@ -67,7 +69,7 @@ class Togetherness:
         return Band(*(np.tile(centre + side * half, (levels, 1)) for side in (-1, 0, 1)))
 
 
-def _never_flat(sums: Sums) -> Sums:
+def _never_flat(sums: BundleSums) -> BundleSums:
     """Rows without any spread count as having a deviation of 1."""
     deviation, variance = (np.where(sums.variance > 0, each, sums.rows) for each in sums[2:])
     return sums._replace(deviation=deviation, variance=variance)

@@ -69,7 +69,7 @@ def _forgiven(
     return np.minimum(np.ceil(count * (size / rows)), size), size
 
 
-def observed_worth(rows: int, coverage: float, keys: int, spread: float) -> float:
+def observed_effective_rows(rows: int, coverage: float, keys: int, spread: float) -> float:
     """How many independent rows would give a coverage as steady as these keys show.
 
     `spread` sums (covered - coverage * rows)^2 over the keys. Few keys give a poor estimate of it,

@@ -17,7 +17,7 @@ _MOST_STEPS = 2_000_000  # of all groups together, roughly
 _SLACK = 1 - 1e-12  # so that 0.9 of 20 is 18
 
 
-class Thinning(NamedTuple):
+class EcdfGrid(NamedTuple):
     """Which scores are kept: those at which the weight so far enters another of the `slots`."""
 
     level: float | None  # only the scores from this share up matter; None for a distribution
@@ -25,7 +25,7 @@ class Thinning(NamedTuple):
     whole_rows: int  # up to so many rows, no score is skipped
 
     @classmethod
-    def of(cls, level: float | None, groups: int) -> "Thinning":
+    def of(cls, level: float | None, groups: int) -> "EcdfGrid":
         slots = int(np.clip(_MOST_STEPS // groups, 16, 512 if level is None else 1024))
         return cls(level, slots, slots if level is None else 20 * slots)
 
@@ -49,7 +49,7 @@ class Thinning(NamedTuple):
 
 @storable("steps")
 @dataclass(frozen=True)
-class Steps:
+class WeightedEcdf:
     """For several sets of rows, the *cells*. Each cell's last step is its largest score."""
 
     starts: np.ndarray  # where each cell's steps begin, and then their end
@@ -64,14 +64,14 @@ class Steps:
             check_array(each, np.float64, (self.starts[-1],), "steps")
 
     @classmethod
-    def of_sorted(cls, cells: np.ndarray, *arrays: np.ndarray) -> "Steps":
+    def of_sorted(cls, cells: np.ndarray, *arrays: np.ndarray) -> "WeightedEcdf":
         starts = np.append(0, np.bincount(cells).cumsum())
         return cls(starts, *(np.array(each, np.float64) for each in arrays))
 
     @classmethod
     def of(
-        cls, cells: np.ndarray, scores: np.ndarray, weights: np.ndarray, thinning: Thinning
-    ) -> "Steps":
+        cls, cells: np.ndarray, scores: np.ndarray, weights: np.ndarray, thinning: EcdfGrid
+    ) -> "WeightedEcdf":
         """From rows held in memory."""
         own = pd.Series(weights, dtype=float).groupby([cells, scores]).sum()
         reached = own.groupby(level=0).cumsum()
@@ -82,7 +82,7 @@ class Steps:
         return cls.of_sorted(cell[kept], score[kept], below[kept], reached.to_numpy()[kept])
 
     @classmethod
-    def joined(cls, parts: Sequence["Steps"], wanted: np.ndarray) -> "Steps":
+    def joined(cls, parts: Sequence["WeightedEcdf"], wanted: np.ndarray) -> "WeightedEcdf":
         """The cells of all the parts in a row, as far as the mask `wanted` marks them."""
         sizes = np.concatenate([np.diff(part.starts) for part in parts])
         arrays = zip(*((part.scores, part.below, part.reached) for part in parts), strict=True)

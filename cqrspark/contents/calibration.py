@@ -9,7 +9,7 @@ import pandas as pd
 
 from cqrspark.conformal.ranks import tail_level
 from cqrspark.conformal.rule import Rule
-from cqrspark.conformal.steps import Steps
+from cqrspark.conformal.steps import WeightedEcdf
 from cqrspark.contents.batch_memory import BatchMemory
 from cqrspark.storable import check, check_array, storable
 
@@ -33,7 +33,7 @@ class Calibration:
     measured: np.ndarray | None = None
     # With weights, for each score: its correction by the new row's weight. `corrections` then holds
     # those of a row of mean weight.
-    by_weight: tuple[Steps, ...] | None = None
+    by_weight: tuple[WeightedEcdf, ...] | None = None
 
     def __post_init__(self) -> None:
         shape = (*self.rule.shape, len(self.working_levels), 1 + len(self.groups))

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from cqrspark.conformal.bundle_sizes import BundleSizes
-from cqrspark.conformal.bundles import Togetherness
+from cqrspark.conformal.bundles import BundleCorrelation
 from cqrspark.conformal.curve import Curve
 from cqrspark.conformal.forecast import Forecast
 from cqrspark.conformal.rule import Rule
-from cqrspark.conformal.steps import Steps
+from cqrspark.conformal.steps import WeightedEcdf
 from cqrspark.conformal.ties import Ties
 from cqrspark.contents.calibration import Calibration, group_positions
 from cqrspark.storable import check, storable
@@ -21,7 +21,7 @@ from cqrspark.storable import check, storable
 @storable("distribution")
 @dataclass(frozen=True)
 class Distribution:
-    places: Steps  # of the calibration labels: all together, then for each of the groups
+    places: WeightedEcdf  # of the calibration labels: all together, then for each of the groups
     groups: tuple[str, ...]
     ties: Ties
 
@@ -59,8 +59,8 @@ class Distribution:
 
 @storable("totals")
 @dataclass(frozen=True)
-class Totals:
-    togetherness: Togetherness
+class CalibratedTotals:
+    togetherness: BundleCorrelation
     calibration: Calibration  # its rows are bundles
     sizes: BundleSizes | None = None  # of the history's bundles. Format 2 has none
 
@@ -73,7 +73,7 @@ class Decisions:
     lower: Calibration | None = None
     upper: Calibration | None = None
     distribution: Distribution | None = None
-    totals: Totals | None = None
+    totals: CalibratedTotals | None = None
 
     def bounds(
         self, forecast: Forecast, rule: Rule, keys: Any | None, weights: np.ndarray | None

@@ -18,7 +18,7 @@ from cqrspark.contents.training_rows import TrainingRows
 from cqrspark.drift.profile import Profile
 from cqrspark.features.encoding import Encoding
 from cqrspark.features.kind import doubles
-from cqrspark.learners.bands.learned import LearnedBands
+from cqrspark.learners.bands.learned import BandModel
 from cqrspark.learners.series.bands import never_flat
 from cqrspark.learners.series.baseline import SERIES_COLUMNS
 from cqrspark.learners.series.table import SeriesTable
@@ -30,11 +30,11 @@ _ASSUMED_PROBABILITIES = np.array([0.05, 0.5, 0.95])  # of `quantile_cols`. No g
 
 @storable("band_source")
 @dataclass(frozen=True)
-class BandSource:
+class Forecaster:
     """Where a row's band comes from: a learner, or without one the user's `quantile_cols`."""
 
     encoding: Encoding
-    learner: LearnedBands | None
+    learner: BandModel | None
     levels: int
     training_rows: TrainingRows | None = None
     needs_point: bool | None = None  # the first feature is `point_col`
@@ -99,7 +99,7 @@ class BandSource:
 class ModelContents:
     plain_settings: dict[str, Any]
     facts: dict[str, Any]  # row counts, the learner's choices, the source
-    source: BandSource
+    source: Forecaster
     calibration: Calibration
     decisions: Decisions | None = None
 

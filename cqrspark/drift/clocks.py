@@ -13,7 +13,7 @@ _STAMPS = {"date", "datetime", "timestamp", "ts", "epoch"}
 _OF_A_QUANTITY = re.compile(r"per|last|prev|previous|next|same|this|\d+")  # units_per_day
 
 
-def is_clock(feature: Feature, values: np.ndarray, time_col: str | None) -> bool:
+def is_named_as_time(feature: Feature, values: np.ndarray, time_col: str | None) -> bool:
     """A date, `time_col`, or a part of the calendar such as `month` or `order_year`."""
     if feature.kind in MOMENTS or feature.name.lower() == (time_col or "").lower():
         return True

@@ -71,7 +71,7 @@ def sentences(table: pd.DataFrame, most: int = 10) -> list[str]:
     return lines + [f"Drift in {len(flagged) - most:,} more features."] * (len(flagged) > most)
 
 
-def _rises(histogram: Histogram, counts: np.ndarray) -> list[tuple[str, rises.Rise, float]]:
+def _rises(histogram: Histogram, counts: np.ndarray) -> list[tuple[str, rises.ShiftTest, float]]:
     """Each with how far the training rows' own days moved in that way."""
     unknown = "unseen" if histogram.edges is None else "outside_range"
     return [

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from cqrspark.drift import rises
-from cqrspark.drift.clocks import is_clock
+from cqrspark.drift.clocks import is_named_as_time
 from cqrspark.drift.profile import FIRST_CODE, Histogram, Profile
 from cqrspark.features.encoding import Encoding
 from cqrspark.features.kind import Feature
 from cqrspark.features.kinds import MOMENTS, width_of
 from cqrspark.features.times import DAY
-from cqrspark.learners.entities.totals import Totals
+from cqrspark.learners.entities.totals import IdSums
 from cqrspark.learners.interface import TrainingSet
 
 _MIN_ROWS, _MAX_ROWS, _MAX_CELLS = 2000, 100_000, 2_000_000
@@ -21,14 +21,14 @@ _QUANTILES = np.array([0.001, *np.linspace(0.05, 0.95, 19), 0.999])
 _COMMON_CODES = 20
 _MAX_DAYS = 2000  # more are merged
 _SPANS = (1, 7, 30)  # days. On a small table only a week or a month has rows enough to tell
-_CLEAR = 5.0  # as `Rise.evidence`
+_CLEAR = 5.0  # as `ShiftTest.evidence`
 _TREND = 0.9  # rank correlation with time
 
 
 def profile(
     encoding: Encoding,
     data: TrainingSet,
-    totals: Mapping[int, Totals],
+    totals: Mapping[int, IdSums],
     time_col: str | None,
     hidden: Collection[int] = (),
 ) -> Profile:
@@ -39,7 +39,7 @@ def profile(
     for place, (feature, columns) in enumerate(encoding.places.items()):
         own = columns[: width_of(feature)]
         found: list[tuple[Histogram, np.ndarray | None]]
-        if own[0] in hidden or is_clock(feature, matrix[:, own[0]], time_col):
+        if own[0] in hidden or is_named_as_time(feature, matrix[:, own[0]], time_col):
             found = [(Histogram(place, own[0], np.zeros(2, np.int64), np.empty(0)), None)]
         else:
             found = [*_empty_histograms(place, own, encoding, data.features, matrix, days)]

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from cqrspark.features.kind import LARGEST, Feature, doubles
 from cqrspark.features.number import Number
-from cqrspark.features.spelt import Spelt, groups
+from cqrspark.features.spelt import ParsedText, groups
 from cqrspark.features.text import FEW_CATEGORIES, TextCounts
 from cqrspark.features.text_hash import composed, folded
 
@@ -67,7 +67,7 @@ class _RealNumber(Number):
             out[1:] = feature.vocabulary.index("%")
 
 
-class NumberText(Spelt):
+class NumberText(ParsedText):
     """`Feature.spelling` is the decimal mark, and after it for percentages `_largest_fraction`."""
 
     name, described, real, also_takes = "number_text", "text", _RealNumber(), ("text", "number")

@@ -19,7 +19,7 @@ from cqrspark.features.text import Text, distinct_texts
 _MARK = "\x01"
 
 
-class Spelt(Kind):
+class ParsedText(Kind):
     arrow_type, is_read_from_text = pa.string(), True
     real: Kind  # what the text spells
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cqrspark.features.kind import Feature, SparkColumn, doubles
-from cqrspark.features.spelt import Spelt, groups
+from cqrspark.features.spelt import ParsedText, groups
 from cqrspark.features.text import TextCounts
 from cqrspark.features.times import DAY, Date, Timestamp, pandas_zone
 
@@ -75,7 +75,7 @@ def seconds_in_spark(value: SparkColumn, time_zone: str) -> SparkColumn:
     return F.when(is_zoned, zoned).otherwise(F.unix_micros(as_utc) / 1e6)
 
 
-class DateText(Spelt):
+class DateText(ParsedText):
     name, described = "date_text", "text"
     also_takes: tuple[str, ...] = ("text", "date", "timestamp")
     real = Date()

@@ -22,7 +22,7 @@ _OLDEST = 5 * HALF_LIFE
 _BACKTEST, _ONE_SET = 2.0, 0.5
 
 
-class Batch(NamedTuple):
+class AdaptedBatch(NamedTuple):
     name: str  # it replaces an earlier batch of this name
     time: float | None  # of its latest row
     covered: Sequence[float] | None  # by the model before it; None if it has moved the level before
@@ -35,7 +35,7 @@ def adapted(
     counts: Counts,
     rule: Rule,
     settings: Settings,
-    batch: Batch,
+    batch: AdaptedBatch,
     step: float,
 ) -> Calibration:
     memory, levels = before.memory or _first_memory(before, settings, batch), before.working_levels
@@ -73,7 +73,7 @@ def adapted(
     return _measured(blend, scores.within(blend) / counts.rows[0], own, settings)
 
 
-def _first_memory(before: Calibration, settings: Settings, batch: Batch) -> BatchMemory:
+def _first_memory(before: Calibration, settings: Settings, batch: AdaptedBatch) -> BatchMemory:
     owed = np.subtract(before.working_levels, settings.coverage).round(9)
     return BatchMemory(
         names=("",),

@@ -14,13 +14,13 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from cqrspark.conformal.ranks import independent_rows
-from cqrspark.conformal.steps import Steps
+from cqrspark.conformal.steps import WeightedEcdf
 from cqrspark.contents.calibration import Calibration
 from cqrspark.errors import SourceChangedError
 from cqrspark.features.kind import doubles
 from cqrspark.fitting.corrections import Counts
 from cqrspark.fitting.rows.keys import key_squares
-from cqrspark.fitting.rows.tally import Tally
+from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.selection.search import select_ranks
 from cqrspark.fitting.selection.weighted import select_steps
 from cqrspark.fitting.split import Part
@@ -55,10 +55,10 @@ class CachedScores:
             figures += map(
                 F.expr, ["sum(weight * weight) squares", "max(int(negative) * weight) lone"]
             )
-        table = compat.collect_arrow(scores.groupBy(*by).agg(*Tally.columns(), *figures))
+        table = compat.collect_arrow(scores.groupBy(*by).agg(*RowChecksum.columns(), *figures))
         sums = (pc.sum(table[name], min_count=0).as_py() for name in ("rows", "checksum", *FLAGS))
         rows, checksum, flat, outside, negative = sums
-        part.confirm(Tally.read(rows, checksum))
+        part.confirm(RowChecksum.read(rows, checksum))
         groups = table.sort_by("group") if by else table[:0].append_column("group", pa.array([]))
         sizes, independent = groups["rows"].to_numpy().astype(np.int64), part.independent or rows
         squares = sizes * (rows / independent)
@@ -97,7 +97,7 @@ class CachedScores:
         found = select_ranks(self.frame, list(self.names.flat), by_score, *self._cells(by_group))
         return found.reshape(*self.names.shape, -1)
 
-    def steps(self, levels: Sequence[float | None], by_group: bool) -> list[Steps]:
+    def steps(self, levels: Sequence[float | None], by_group: bool) -> list[WeightedEcdf]:
         sizes, groups = self._cells(by_group)
         return [
             select_steps(self.frame, name, level, sizes, groups, self.heaviest)

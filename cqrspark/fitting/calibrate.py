@@ -17,7 +17,7 @@ from cqrspark.fitting.cached_scores import CachedScores, score_names
 from cqrspark.fitting.decisions.distribution import with_draws, with_tied_places
 from cqrspark.fitting.decisions.row_figures import figure_names, row_figures
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.rows.tally import Tally
+from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.split import Part
 from cqrspark.progress import step
 from cqrspark.settings import Settings
@@ -25,12 +25,12 @@ from cqrspark.spark import caching, shipping
 from cqrspark.spark.udf import batch_column
 
 
-class Forecaster(Protocol):
+class Forecasting(Protocol):
     def forecast(self, columns: Sequence[Any]) -> Forecast: ...
 
 
 class _Job(NamedTuple):
-    source: Forecaster
+    source: Forecasting
     rule: Rule
     figures: list[str]  # that decisions need
     ties: Ties | None
@@ -40,7 +40,7 @@ class _Job(NamedTuple):
 def scores_of(
     part: Part,
     rows: LabelledRows,
-    source: Forecaster,
+    source: Forecasting,
     inputs: Sequence[str],
     rule: Rule,
     settings: Settings,
@@ -56,7 +56,7 @@ def scores_of(
         keys_recur = settings.keys_recur(feature.name for feature in rows.features)
         yield replace(scores, counts=replace(scores.counts, keys_recur=keys_recur))
         if not caching.is_cached(frame):
-            part.confirm(Tally.of(part.frame))
+            part.confirm(RowChecksum.of(part.frame))
 
 
 def _scored(part: Part, inputs: Sequence[str], job: _Job, names: np.ndarray) -> DataFrame:

@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 
 from cqrspark.features.kinds import width_of
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.rows.tally import Tally
+from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.split import Part
 from cqrspark.fitting.training_table import extras_in
 from cqrspark.learners.series.baseline import SERIES_COLUMNS
@@ -36,7 +36,7 @@ def collect(part: Part, rows: LabelledRows) -> pa.Table:
     """The part's rows, in an order that does not depend on its partitions."""
     names = [*rows.inputs(rows.features), "label", *extras_in(part.frame), "hash", "position"]
     table = compat.collect_arrow(part.frame.select(*names))
-    part.confirm(Tally.of_arrow(table))
+    part.confirm(RowChecksum.of_arrow(table))
     return table.take(np.lexsort([table["hash"].to_numpy(), table["position"].to_numpy()]))
 
 

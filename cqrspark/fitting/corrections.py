@@ -10,7 +10,7 @@ import numpy as np
 from cqrspark.conformal.evidence import wilson_interval
 from cqrspark.conformal.ranks import tail_level
 from cqrspark.conformal.rule import Rule
-from cqrspark.conformal.steps import Steps
+from cqrspark.conformal.steps import WeightedEcdf
 from cqrspark.contents.calibration import Calibration
 from cqrspark.settings import Settings
 from cqrspark.warning import warn
@@ -36,8 +36,8 @@ class ConformityScores(Protocol):
     def select(self, ranks: np.ndarray, by_group: bool) -> np.ndarray:
         """(variants, tails, levels, groups) from ranks (levels, groups); NaN past the last row."""
 
-    def steps(self, levels: Sequence[float | None], by_group: bool) -> list[Steps]:
-        """For each score in turn, with the rows' weights. `levels` are as for `Thinning`."""
+    def steps(self, levels: Sequence[float | None], by_group: bool) -> list[WeightedEcdf]:
+        """For each score in turn, with the rows' weights. `levels` are as for `EcdfGrid`."""
 
     def covered(self, variant: int, corrections: np.ndarray) -> np.ndarray:
         """(levels, groups): the rows whose scores are within corrections (tails, levels)."""
@@ -93,16 +93,16 @@ def correct(
 
 def kept_steps(
     scores: ConformityScores, levels: Sequence[float | None], kept: np.ndarray
-) -> list[Steps]:
+) -> list[WeightedEcdf]:
     """For each score: the steps of the pooled rows, and then those of the groups that are kept."""
     parts = [scores.steps(levels, by_group) for by_group in (False, True)[: 1 + kept[1:].any()]]
     wanted = kept if len(parts) > 1 else kept[:1]
-    return [Steps.joined(each, wanted) for each in zip(*parts, strict=True)]
+    return [WeightedEcdf.joined(each, wanted) for each in zip(*parts, strict=True)]
 
 
 def _weighted(
     scores: ConformityScores, counts: Counts, rule: Rule, levels: Sequence[float], kept: np.ndarray
-) -> tuple[np.ndarray, tuple[Steps, ...]]:
+) -> tuple[np.ndarray, tuple[WeightedEcdf, ...]]:
     """Weighted conformal prediction (Tibshirani et al. 2019), first for rows of mean weight."""
     tails = [float(tail_level(level, rule.symmetric)) for level in levels]
     every = kept_steps(scores, tails, kept)

@@ -9,11 +9,11 @@ from pyspark.sql import functions as F
 from cqrspark.contents.training_rows import fingerprints, in_sample
 from cqrspark.features.encoding import Encoding
 from cqrspark.features.kind import doubles
-from cqrspark.fitting.rows.tally import Tally
+from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.split import Part
 from cqrspark.fitting.training_table import Prepared, matrix_of
 from cqrspark.learners.entities.tables import MAX_IDS
-from cqrspark.learners.entities.totals import Totals, ids_in
+from cqrspark.learners.entities.totals import IdSums, ids_in
 from cqrspark.learners.preparation.preparation import Preparation
 from cqrspark.progress import step
 from cqrspark.spark import caching, compat, shipping
@@ -26,7 +26,7 @@ _STEP = 2.0**-20
 
 def totals_in_spark(
     part: Part, prepared: Prepared, remembered: float
-) -> tuple[dict[int, tuple[Totals, ...]], np.ndarray]:
+) -> tuple[dict[int, tuple[IdSums, ...]], np.ndarray]:
     """Each entity's totals by block, and the fingerprints of a share `remembered` of the rows."""
     spark, count = part.frame.sparkSession, len(prepared.preparation.entities)
     outputs = {"fingerprint": "long", "sampled": "boolean", "tame": "boolean"}
@@ -38,12 +38,12 @@ def totals_in_spark(
     rows = part.frame.select("hash", _block(prepared).alias("block"), result.alias("result"))
     rows = rows.select("hash", "block", "result.*")
     with step(f"Measuring entities on {part.tally.rows:,} rows"), caching.cached(rows) as rows:
-        part.confirm(Tally.of(rows))
+        part.confirm(RowChecksum.of(rows))
         most = MAX_IDS * (4 if prepared.outlooks else 1)
         totals = [_totals(rows.where(opaque_test(F.col("tame"))), i, most) for i in range(count)]
         sampled = rows.where(opaque_test(F.col("sampled"))).select("fingerprint")
         prints = compat.collect_arrow(sampled)["fingerprint"]
-    nothing = Totals(np.empty(0), np.empty((3, 0)))
+    nothing = IdSums(np.empty(0), np.empty((3, 0)))
     blocks = sorted({block for each in totals for block in each})
     by_block = {block: tuple(each.get(block, nothing) for each in totals) for block in blocks}
     return by_block, prints.to_numpy().astype(np.int64).view(np.uint64)
@@ -57,7 +57,7 @@ def _block(prepared: Prepared) -> Column:
     return F.when(block > last_early, block).otherwise(block + (last_early - block) % 4)
 
 
-def _totals(rows: DataFrame, entity: int, most: int) -> dict[int, Totals]:
+def _totals(rows: DataFrame, entity: int, most: int) -> dict[int, IdSums]:
     steps = F.col(f"steps_{entity}")
     sums = (F.sum(term.cast("decimal(28, 0)")).cast("double") for term in (steps, steps * steps))
     by_id = rows.groupBy("block", F.col(f"id_{entity}").alias("id"))
@@ -66,7 +66,7 @@ def _totals(rows: DataFrame, entity: int, most: int) -> dict[int, Totals]:
     blocks, ids, *terms = map(doubles, table.columns)
     scaled = np.array(terms) * np.array([[1], [_STEP], [_STEP**2]])
     masks = {int(block): blocks == block for block in np.unique(blocks)}
-    return {block: Totals.summed(ids[mask], scaled[:, mask]) for block, mask in masks.items()}
+    return {block: IdSums.summed(ids[mask], scaled[:, mask]) for block, mask in masks.items()}
 
 
 def _measure(
@@ -79,7 +79,7 @@ def _measure(
     results = {
         "fingerprint": prints.view(np.int64),
         "sampled": in_sample(prints, remembered),
-        "tame": preparation.target.is_tame(features, label),
+        "tame": preparation.target.is_inlier(features, label),
     }
     for i, entity in enumerate(preparation.entities):
         results[f"id_{i}"] = ids_in(features[:, entity.column])

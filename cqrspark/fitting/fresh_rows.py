@@ -2,11 +2,11 @@
 
 from pyspark.sql import functions as F
 
-from cqrspark.contents.model_contents import BandSource, ModelContents
+from cqrspark.contents.model_contents import Forecaster, ModelContents
 from cqrspark.errors import DataError
 from cqrspark.fitting.recognition import find_training_rows
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.rows.tally import Tally
+from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.series.following import not_counted
 from cqrspark.fitting.split import Part
 from cqrspark.spark.expressions import finite
@@ -32,7 +32,7 @@ def fresh_part(part: Part, rows: LabelledRows, model: ModelContents) -> Part:
 def _after_history(part: Part, until: float) -> Part:
     """The model knows those days, even where a row has changed since or was not there yet."""
     frame = part.frame.where((F.col("time") > until) | ~finite(F.col("time")))
-    later = Part(frame, Tally.of(frame))
+    later = Part(frame, RowChecksum.of(frame))
     if not (earlier := part.tally.rows - later.tally.rows):
         return part
     warn(
@@ -42,7 +42,7 @@ def _after_history(part: Part, until: float) -> Part:
     return later
 
 
-def _unrecognized(part: Part, rows: LabelledRows, source: BandSource) -> Part:
+def _unrecognized(part: Part, rows: LabelledRows, source: Forecaster) -> Part:
     if source.training_rows is None:
         if source.learner:
             warn(
@@ -66,7 +66,7 @@ def _unrecognized(part: Part, rows: LabelledRows, source: BandSource) -> Part:
         return part
     if source.training_rows.is_complete:
         warn(f"{found} trained the model, and are left out.")
-        return Part(others, Tally.of(others))
+        return Part(others, RowChecksum.of(others))
     if share < _HARMLESS_OVERLAP:
         warn(f"{found} trained the model. Filter them out: they lower its coverage.")
         return part

@@ -14,7 +14,7 @@ from cqrspark.features.time_formats import FORMATS
 from cqrspark.fitting import collecting
 from cqrspark.fitting.parts import check_group_count, with_enough_rows
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.rows.tally import Tally
+from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.series.choosing import check_series_count
 from cqrspark.fitting.split import Part, Split, split
 from cqrspark.fitting.timeline import Timeline
@@ -51,7 +51,7 @@ def cut_history(
             assert parts.history
             windows = parts.history.frame.where(F.col("block") >= timeline.first)
             windows = windows.withColumn("window", place_among(timeline.shown) - 1)
-            parts = replace(parts, calibration=Part(windows, Tally.of(windows)))
+            parts = replace(parts, calibration=Part(windows, RowChecksum.of(windows)))
         _check_early_rows(history.tally.rows - parts.calibration.tally.rows, timeline, settings)
         log.info("Horizon: %s%s", timeline.horizon, "" if settings.horizon else _HOW_INFERRED)
         yield with_enough_rows(parts, settings, _REMEDY), timeline

@@ -15,7 +15,7 @@ from cqrspark.conformal.ranks import independent_in
 from cqrspark.features.kinds import MOMENTS
 from cqrspark.features.times import DAY
 from cqrspark.fitting.training_table import Prepared
-from cqrspark.learners.bands.learned import LearnedBands
+from cqrspark.learners.bands.learned import BandModel
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.progress import step
 from cqrspark.warning import warn
@@ -29,7 +29,7 @@ _TOLERANCE, _FALSE_ALARMS = 0.01, 0.01
 
 
 def check_latest_rows(
-    data: TrainingSet, prepared: Prepared, bands: LearnedBands
+    data: TrainingSet, prepared: Prepared, bands: BandModel
 ) -> dict[str, Any] | None:
     """What was measured, if anything was. `bands` were trained on all of `data`."""
     dates = [(f.name, at[0]) for f, at in prepared.encoding.places.items() if f.kind in MOMENTS]
@@ -58,7 +58,7 @@ def _days(data: TrainingSet, column: int) -> np.ndarray:
     return np.floor(np.nan_to_num(data.features[:, column], nan=-1e18) / DAY)
 
 
-def _share_of_time(data: TrainingSet, column: int, bands: LearnedBands) -> float:
+def _share_of_time(data: TrainingSet, column: int, bands: BandModel) -> float:
     """How much the day explains of the model's errors, when it is not told the day."""
     days = _days(data, column)
     blocks = (pd.Series(days).rank(method="min").to_numpy() - 1) * _BLOCKS // len(days)

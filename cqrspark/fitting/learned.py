@@ -13,11 +13,11 @@ from cqrspark.features.kind import Feature
 from cqrspark.features.kinds import KINDS
 from cqrspark.features.time_formats import FORMATS
 from cqrspark.fitting.training_table import Prepared
-from cqrspark.learners.bands.learned import LearnedBands
+from cqrspark.learners.bands.learned import BandModel
 from cqrspark.learners.importances import gives_label_away, importances
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.learners.series.baseline import SERIES_COLUMNS
-from cqrspark.learners.training import Precedent, UntunedBands
+from cqrspark.learners.training import FrozenHyperparameters, UntunedModel
 from cqrspark.progress import log
 from cqrspark.warning import warn
 
@@ -27,7 +27,7 @@ _LISTED = 40
 
 
 class Learned(NamedTuple):
-    bands: LearnedBands
+    bands: BandModel
     rule: Rule
     notes: dict[str, Any]
     importances: dict[str, list[float]]
@@ -38,9 +38,9 @@ class Learned(NamedTuple):
     latest_rows: dict[str, Any] | None = None  # see `check_latest_rows`
 
     @classmethod
-    def of(cls, trained: UntunedBands, prepared: Prepared) -> "Learned":
+    def of(cls, trained: UntunedModel, prepared: Prepared) -> "Learned":
         bands, rule = trained.tuned(prepared.rule)
-        if prepared.is_rehearsal:
+        if prepared.is_fold_model:
             return cls(bands, rule, trained.learned.notes, {}, [], [], Profile(()), trained.tune)
         data, places = trained.data, prepared.encoding.places
         by_column: dict[str, list[int]] = {}
@@ -62,8 +62,8 @@ class Learned(NamedTuple):
         return cls(bands, rule, trained.learned.notes, shares, leaks, rounded, seen, trained.tune)
 
     @property
-    def precedent(self) -> Precedent:
-        return Precedent(self.tune, self.bands.windows, self.rule, self.notes)
+    def frozen(self) -> FrozenHyperparameters:
+        return FrozenHyperparameters(self.tune, self.bands.windows, self.rule, self.notes)
 
 
 def _is_rounded(values: np.ndarray) -> bool:

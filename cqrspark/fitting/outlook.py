@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from cqrspark.drift.clocks import is_clock
+from cqrspark.drift.clocks import is_named_as_time
 from cqrspark.features.encoding import Encoding
 from cqrspark.features.kinds import MOMENTS, width_of
 from cqrspark.learners.interface import TrainingSet
-from cqrspark.learners.preparation.clocks import Clocks
+from cqrspark.learners.preparation.clocks import TimeFeatures
 from cqrspark.learners.preparation.preparation import Outlook
 from cqrspark.learners.preparation.target import Target
-from cqrspark.learners.preparation.time_features import TimeFeatures, is_near_label
+from cqrspark.learners.preparation.time_features import TimeFeatureTests, is_near_label
 from cqrspark.learners.preparation.trend import Trend
 from cqrspark.learners.series.baseline import LEVEL, SCALE
 from cqrspark.settings import Settings
@@ -20,15 +20,15 @@ from cqrspark.settings import Settings
 _ROWS, _SEASONS = 10_000, 4
 
 
-def clocks_in(
+def time_features_in(
     encoding: Encoding, data: TrainingSet, settings: Settings, is_calendar: bool
-) -> Clocks:
+) -> TimeFeatures:
     """The columns that may only tell the time: by their type, their name or their values."""
     sample = data.sample(_ROWS)
     assert sample.times is not None
     sample = sample.take(np.argsort(sample.times)[: np.isfinite(sample.times).sum()])
     assert sample.times is not None
-    tests = TimeFeatures(sample.times, is_calendar)
+    tests = TimeFeatureTests(sample.times, is_calendar)
     time, stamps, cycles, counters, waves = None, [], [], [], []
     never = settings.point_col, *(settings.series_cols or ()), *settings.limit_cols
     for feature, places in encoding.places.items():
@@ -42,12 +42,12 @@ def clocks_in(
         elif feature.kind in MOMENTS:
             stamps.append(first)
             cycles += parts
-        elif not is_category and is_clock(feature, values, settings.time_col):
+        elif not is_category and is_named_as_time(feature, values, settings.time_col):
             cycles.append(first)
         elif (known := ~np.isnan(values)).sum() > len(values) / 2:
             if is_near_label(values, sample.label):
                 continue
-            own = tests if known.all() else TimeFeatures(sample.times[known], is_calendar)
+            own = tests if known.all() else TimeFeatureTests(sample.times[known], is_calendar)
             if own.is_calendar_part(values[known], is_category):
                 cycles.append(first)
             elif not is_category and own.is_counter(values[known]):
@@ -55,11 +55,11 @@ def clocks_in(
             elif not is_category and own.is_wave(values[known]):
                 waves.append(first)
     seasons = [column for column in cycles if 0 < data.categories[column] <= _SEASONS]
-    return Clocks(time, *map(tuple, (stamps, cycles, counters, waves, seasons)))
+    return TimeFeatures(time, *map(tuple, (stamps, cycles, counters, waves, seasons)))
 
 
 def outlook(
-    data: TrainingSet, target: Target, clocks: Clocks, own: np.ndarray, share: float
+    data: TrainingSet, target: Target, clocks: TimeFeatures, own: np.ndarray, share: float
 ) -> Outlook:
     """From the rows before an origin. `own` are the features' columns, and `share` may be wild."""
     hidden = clocks.hidden(data)
@@ -69,7 +69,7 @@ def outlook(
     target = target.with_limits(data, own, share)
     trend = None
     if clocks.time is not None:
-        data = target.tamed(data)
+        data = target.inliers(data)
         data = replace(data, label=target.of(data.features, data.label))
         trend = Trend.learn(data, clocks.time, shown)
     if trend is None:

@@ -11,7 +11,7 @@ from cqrspark.contents.decisions import Decisions
 from cqrspark.contents.model_contents import ModelContents
 from cqrspark.errors import DataError
 from cqrspark.features.columns import Columns
-from cqrspark.fitting.adapting import Batch, adapted
+from cqrspark.fitting.adapting import AdaptedBatch, adapted
 from cqrspark.fitting.batch_rows import batch_rows, with_sound_times
 from cqrspark.fitting.calibrate import scores_of
 from cqrspark.fitting.corrections import correct
@@ -22,7 +22,7 @@ from cqrspark.fitting.fresh_rows import fresh_part
 from cqrspark.fitting.parts import check_group_count, with_enough_rows
 from cqrspark.fitting.rows.keys import keys_to_count
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.rows.tally import Tally
+from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.rows.time_counts import latest_label
 from cqrspark.fitting.series.following import advanced
 from cqrspark.fitting.split import Part, whole
@@ -94,7 +94,7 @@ def _recalibrated(
             counts["left_out"] = left_out
     if series:  # only now, so that no row was scored with its own label
         series = advanced(part.frame, rows, series, settings.coverage[-1])
-        part.confirm(Tally.of(part.frame))
+        part.confirm(RowChecksum.of(part.frame))
         model = replace(model, source=replace(model.source, series=series))
     facts = {**model.facts, "rows": counts, "latest_batch": [*given]}
     if timing := model.timing:
@@ -129,15 +129,15 @@ def _calibration(
     return replace(calibration, batches=batches), decisions
 
 
-def _batch(part: Part, rows: LabelledRows, model: ModelContents, name: str) -> Batch:
+def _batch(part: Part, rows: LabelledRows, model: ModelContents, name: str) -> AdaptedBatch:
     covers = (
         weighted_count(part.frame, F.col("label").between(*map(F.col, bound_names(level))))
         for level in model.settings.coverage
     )
     time = F.col("time") if "time" in part.frame.columns else F.lit(None).cast("double")
     scored = replace(rows, usable=part.frame).scored(model)
-    figures = scored.agg(*Tally.columns(), F.max(F.when(finite(time), time)), *covers)
+    figures = scored.agg(*RowChecksum.columns(), F.max(F.when(finite(time), time)), *covers)
     count, checksum, latest, *covered = figures.collect()[0]
-    part.confirm(Tally.read(count, checksum))
+    part.confirm(RowChecksum.read(count, checksum))
     follows_backtest = model.calibration.measured is not None
-    return Batch(name, latest, [hits / count for hits in covered], follows_backtest)
+    return AdaptedBatch(name, latest, [hits / count for hits in covered], follows_backtest)

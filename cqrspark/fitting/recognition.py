@@ -7,7 +7,7 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.contents.model_contents import BandSource
+from cqrspark.contents.model_contents import Forecaster
 from cqrspark.contents.training_rows import Matches, Overlap, TrainingRows, fingerprints, in_sample
 from cqrspark.features.encoding import Encoding
 from cqrspark.features.kind import doubles
@@ -17,7 +17,7 @@ from cqrspark.spark.udf import batch_column
 
 
 def find_training_rows(
-    frame: DataFrame, inputs: Sequence[str], source: BandSource
+    frame: DataFrame, inputs: Sequence[str], source: Forecaster
 ) -> tuple[Overlap, DataFrame]:
     """How much of `frame` trained the model, and the rows that are not recognized.
 

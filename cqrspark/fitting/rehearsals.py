@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from cqrspark.conformal.band import Band
 from cqrspark.conformal.forecast import Forecast
-from cqrspark.contents.model_contents import BandSource
+from cqrspark.contents.model_contents import Forecaster
 from cqrspark.features.kind import doubles
 from cqrspark.fitting.learned import Learned
 from cqrspark.fitting.training_table import Prepared, rows_before
@@ -23,9 +23,9 @@ def rehearse(prepared: Prepared, rehearsal: Rehearsal) -> tuple[list[Learned], P
     """The model at each origin, and the preparation for the last one, which has every row."""
     first, *others, end = prepared.outlooks
     models = [rehearsal(prepared.at(first, None), first)]
-    precedent = models[0].precedent
-    models += [rehearsal(prepared.at(block, precedent), block) for block in others]
-    return models, prepared.at(end, precedent)
+    frozen = models[0].frozen
+    models += [rehearsal(prepared.at(block, frozen), block) for block in others]
+    return models, prepared.at(end, frozen)
 
 
 def on_rows(data: TrainingSet) -> Rehearsal:
@@ -40,7 +40,7 @@ def on_rows(data: TrainingSet) -> Rehearsal:
 @dataclass(frozen=True)
 class Rehearsals:
     first: int  # the block that the first of them scores
-    sources: tuple[BandSource, ...]
+    sources: tuple[Forecaster, ...]
 
     def forecast(self, columns: Sequence[Any]) -> Forecast:
         """From the features, any columns of their series, and the block."""

@@ -21,7 +21,7 @@ from pyspark.sql import functions as F
 from cqrspark.conformal.ranks import part_ends
 from cqrspark.errors import SourceChangedError
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.rows.tally import Tally
+from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.selection.search import select_ranks
 from cqrspark.spark import caching
 from cqrspark.spark.expressions import opaque
@@ -33,10 +33,10 @@ _COPIES_PER_CHUNK = 100_000
 @dataclass(frozen=True)
 class Part:
     frame: DataFrame
-    tally: Tally
+    tally: RowChecksum
     independent: int | None = None  # what its rows are worth, once their keys are counted
 
-    def confirm(self, seen: Tally) -> None:
+    def confirm(self, seen: RowChecksum) -> None:
         """Hold a later pass to the rows that the split was made on."""
         if seen != self.tally:
             raise SourceChangedError
@@ -71,9 +71,9 @@ class Split:
 
 def whole(rows: LabelledRows) -> Split:
     """Every usable row calibrates."""
-    usable, checksum, total = rows.every.agg(*Tally.columns(), F.count("*")).collect()[0]
-    nothing = Part(rows.usable.limit(0), Tally(0, 0))
-    every_row = Part(rows.usable, Tally.read(usable, checksum))
+    usable, checksum, total = rows.every.agg(*RowChecksum.columns(), F.count("*")).collect()[0]
+    nothing = Part(rows.usable.limit(0), RowChecksum(0, 0))
+    every_row = Part(rows.usable, RowChecksum.read(usable, checksum))
     return Split(nothing, every_row, nothing, total - usable, 0)
 
 
@@ -91,7 +91,7 @@ def split(
         copies = F.col("copies")
         repeats = F.col("hash").isNotNull() & (copies > 1)
         usable, checksum, total, repeated = census.agg(
-            *Tally.columns(copies), F.sum(copies), F.count_if(repeats)
+            *RowChecksum.columns(copies), F.sum(copies), F.count_if(repeats)
         ).collect()[0]
         light = census.where(F.col("hash").isNotNull())
         if cut_by:
@@ -108,10 +108,10 @@ def split(
         )
         tests = [first, ~first & early, ~early & before_test, ~before_test]
         tallies = _tallies(light, tests)
-        if Tally.total(tallies) != Tally.read(usable, checksum):
+        if RowChecksum.total(tallies) != RowChecksum.read(usable, checksum):
             raise SourceChangedError
 
-        calibrating, unused = (~first & before_test, Tally.total(tallies[1:3])), 0
+        calibrating, unused = (~first & before_test, RowChecksum.total(tallies[1:3])), 0
         if cap and (earlier := tallies[0].rows) > cap:
             # Old rows would spoil a calibration on the latest ones, so the surplus goes unused.
             light, full = (f.withColumn("lot", _draw(seed, "hash")) for f in (light, full))
@@ -122,7 +122,9 @@ def split(
         train, surplus, beside, held_out = map(Part, map(full.where, tests), tallies)
         calibration = Part(full.where(calibrating[0]), calibrating[1])
         parts = Split(train, calibration, held_out, (total or 0) - usable, unused)
-        parts = replace(parts, history=Part(full.where(before_test), Tally.total(tallies[:3])))
+        parts = replace(
+            parts, history=Part(full.where(before_test), RowChecksum.total(tallies[:3]))
+        )
         yield (
             replace(parts, surplus=surplus, beside_surplus=beside) if surplus.tally.rows else parts
         )
@@ -176,6 +178,8 @@ def _below_ranks(frame: DataFrame, name: str, counts: list[int], rows: int) -> l
     return [tests.get(count, F.lit(count > 0)) for count in counts]
 
 
-def _tallies(frame: DataFrame, tests: list[Column]) -> list[Tally]:
-    sums = frame.agg(*(c for test in tests for c in Tally.columns(test.cast("long")))).collect()[0]
-    return [Tally.read(*sums[i : i + 2]) for i in range(0, len(sums), 2)]
+def _tallies(frame: DataFrame, tests: list[Column]) -> list[RowChecksum]:
+    sums = frame.agg(
+        *(c for test in tests for c in RowChecksum.columns(test.cast("long")))
+    ).collect()[0]
+    return [RowChecksum.read(*sums[i : i + 2]) for i in range(0, len(sums), 2)]

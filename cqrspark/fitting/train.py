@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cqrspark.conformal.rule import Rule
-from cqrspark.contents.model_contents import BandSource
+from cqrspark.contents.model_contents import Forecaster
 from cqrspark.contents.training_rows import TrainingRows, sample_share
 from cqrspark.features.encoding import Encoding
 from cqrspark.fitting import collecting
@@ -19,7 +19,7 @@ from cqrspark.fitting.outlook import outlook_facts
 from cqrspark.fitting.parts import with_surplus_training
 from cqrspark.fitting.rehearsals import Rehearsal, on_rows, rehearse
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.rows.tally import Tally
+from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.sample_task import prepare_in_task
 from cqrspark.fitting.split import Part, Split
 from cqrspark.fitting.training_table import Backtest, Prepared, prepare
@@ -29,11 +29,11 @@ from cqrspark.settings import Settings
 
 
 class TrainedSource(NamedTuple):
-    source: BandSource
+    source: Forecaster
     rule: Rule  # to calibrate it by
     facts: dict[str, Any]
     parts: Split  # without the calibration rows that went into entities
-    rehearsals: tuple[BandSource, ...] = ()  # a backtest's model at each origin
+    rehearsals: tuple[Forecaster, ...] = ()  # a backtest's model at each origin
 
 
 class _Trainer(NamedTuple):
@@ -51,7 +51,7 @@ def train_source(
     backtest: Backtest | None = None,
 ) -> TrainedSource:
     levels, (lowest_col, highest_col) = len(settings.coverage), settings.limit_cols
-    source_of = partial(BandSource, lowest_col=lowest_col, highest_col=highest_col)
+    source_of = partial(Forecaster, lowest_col=lowest_col, highest_col=highest_col)
     if settings.quantile_cols:
         given = source_of(Encoding(rows.features, rows.time_zone), None, levels)
         return TrainedSource(given, settings.rule, {"learner": {"name": "quantile_cols"}}, parts)
@@ -118,7 +118,7 @@ def _on_workers(
 
     def rehearsal(prepared: Prepared, block: int) -> Learned:
         earlier = part.frame.where(f"block < {block}")
-        return train_on_workers(Part(earlier, Tally.of(earlier)), prepared, 0.0, tasks)[0]
+        return train_on_workers(Part(earlier, RowChecksum.of(earlier)), prepared, 0.0, tasks)[0]
 
     def learn(prepared: Prepared) -> tuple[Learned, TrainingRows]:
         learned, prints = train_on_workers(part, prepared, share, tasks)

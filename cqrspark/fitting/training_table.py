@@ -14,12 +14,12 @@ from cqrspark.features.kind import Feature, doubles
 from cqrspark.features.kinds import width_of
 from cqrspark.features.text import TextCounts
 from cqrspark.features.text_reading import read_as
-from cqrspark.fitting.outlook import clocks_in, outlook
+from cqrspark.fitting.outlook import outlook, time_features_in
 from cqrspark.fitting.timeline import Timeline
 from cqrspark.learners.entities.choice import Candidate, may_be_ids
-from cqrspark.learners.entities.totals import Totals
+from cqrspark.learners.entities.totals import IdSums
 from cqrspark.learners.interface import TrainingSet
-from cqrspark.learners.network.team import Team
+from cqrspark.learners.network.team import Communicator
 from cqrspark.learners.preparation.preparation import Outlook, Preparation
 from cqrspark.learners.preparation.target import Target
 from cqrspark.learners.preparation.wild_labels import MAX_SHARE
@@ -27,8 +27,8 @@ from cqrspark.learners.series.baseline import SERIES_COLUMNS, SeriesBaseline
 from cqrspark.learners.series.follower import Follower
 from cqrspark.learners.training import (
     CurveNeeds,
-    Precedent,
-    UntunedBands,
+    FrozenHyperparameters,
+    UntunedModel,
     check_training_rows,
     train,
 )
@@ -66,16 +66,14 @@ class Prepared:
     inputs: tuple[str, ...]  # the plain names of the encoding's features
     preparation: Preparation
     outlooks: Mapping[int, Outlook] = field(default_factory=dict)  # by the block that they score
-    precedent: Precedent | None = None
-    is_rehearsal: bool = False
+    frozen: FrozenHyperparameters | None = None
+    is_fold_model: bool = False
 
-    def at(self, block: int, precedent: Precedent | None) -> "Prepared":
+    def at(self, block: int, frozen: FrozenHyperparameters | None) -> "Prepared":
         """For a backtest's model of the rows before this block."""
         preparation = replace(self.preparation.before(block), outlook=self.outlooks[block])
-        is_rehearsal = block < max(self.outlooks)
-        return replace(
-            self, preparation=preparation, precedent=precedent, is_rehearsal=is_rehearsal
-        )
+        is_fold_model = block < max(self.outlooks)
+        return replace(self, preparation=preparation, frozen=frozen, is_fold_model=is_fold_model)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -106,18 +104,26 @@ class Prepared:
         """With these rows added to the entities' totals."""
         return replace(self, preparation=self.preparation.counting(data))
 
-    def adding(self, totals: Mapping[int, tuple[Totals, ...]]) -> "Prepared":
+    def adding(self, totals: Mapping[int, tuple[IdSums, ...]]) -> "Prepared":
         return replace(self, preparation=self.preparation.adding(totals))
 
     def train(
-        self, data: TrainingSet, team: Team | None = None, keep_out_of_fold: bool = False
-    ) -> UntunedBands:
+        self,
+        data: TrainingSet,
+        communicator: Communicator | None = None,
+        keep_out_of_fold: bool = False,
+    ) -> UntunedModel:
         settings = self.settings
         how = settings.make_learner(), settings.coverage, settings.tune, self.rule
-        role = self.preparation, self.precedent, self.is_rehearsal
+        role = self.preparation, self.frozen, self.is_fold_model
         curve = CurveNeeds(settings.quantiles or (), settings.distribution)
         return train(
-            data, *how, team, keep_out_of_fold, *role, curve if settings.needs_curve else None
+            data,
+            *how,
+            communicator,
+            keep_out_of_fold,
+            *role,
+            curve if settings.needs_curve else None,
         )
 
 
@@ -153,7 +159,7 @@ def prepare(
             target = Target.learn(early, own, bool(settings.point_col), may_warp, share)
         outlooks, clock_columns = {}, []
         if backtest:
-            clocks = clocks_in(encoding, early, settings, backtest.timeline.is_calendar)
+            clocks = time_features_in(encoding, early, settings, backtest.timeline.is_calendar)
             blocks = range(backtest.timeline.first, backtest.timeline.blocks + 1)
             outlooks = {
                 b: outlook(rows_before(data, b), target, clocks, own, share) for b in blocks

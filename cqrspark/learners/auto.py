@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cqrspark.learners.interface import Predictor, QuantileGrid, TrainedPredictor, TrainingSet
+from cqrspark.learners.interface import LearnerResult, Predictor, QuantileGrid, TrainingSet
 from cqrspark.storable import check, storable
 
 CONTEST_NOTES = ("chosen", "held_out_objective", "skipped")
@@ -41,12 +41,12 @@ class Auto:
 
     def train(
         self, data: TrainingSet, grid: QuantileGrid, objective: Callable[[np.ndarray], float]
-    ) -> TrainedPredictor:
+    ) -> LearnerResult:
         """`objective` judges out-of-fold quantiles; lower is better."""
         if self.chosen:
             members = [self.learners[name].train(data, grid) for name in self.chosen]
             out_of_fold = _average([member.out_of_fold for member in members])
-            return TrainedPredictor(Blend(tuple(m.predictor for m in members)), out_of_fold)
+            return LearnerResult(Blend(tuple(m.predictor for m in members)), out_of_fold)
         grid = grid._replace(out_of_fold=True, is_contest=True)
         fits = {name: learner.train(data, grid) for name, learner in self.learners.items()}
         # Every blend is judged on the same rows.
@@ -67,6 +67,6 @@ class Auto:
             "skipped": self.skipped,
         }
         out_of_fold = _average([fits[name].out_of_fold for name in chosen])
-        return TrainedPredictor(
+        return LearnerResult(
             Blend(tuple(fits[name].predictor for name in chosen)), out_of_fold, notes
         )

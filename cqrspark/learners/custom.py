@@ -15,9 +15,9 @@ from cqrspark.learners.dense_model import Designed
 from cqrspark.learners.design import Design
 from cqrspark.learners.interface import (
     Learner,
+    LearnerResult,
     Predictor,
     QuantileGrid,
-    TrainedPredictor,
     TrainingSet,
     fit_with_out_of_fold,
 )
@@ -85,7 +85,7 @@ class PickledPredictor:
 class Custom:
     learner: Learner
 
-    def train(self, data: TrainingSet, grid: QuantileGrid) -> TrainedPredictor:
+    def train(self, data: TrainingSet, grid: QuantileGrid) -> LearnerResult:
         def fit(rows: TrainingSet) -> Predictor:
             rows = rows.drawn()
             design = Design.learn(rows)

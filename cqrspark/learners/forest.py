@@ -16,14 +16,14 @@ from cqrspark.learners.forest_growing import (
     suitable_quantile_forest,
 )
 from cqrspark.learners.interface import (
+    LearnerResult,
     Predictor,
     QuantileGrid,
-    TrainedPredictor,
     TrainingSet,
     fit_with_out_of_fold,
 )
 from cqrspark.learners.kernels.forest import QuantileForest
-from cqrspark.learners.warp import Warp, Warped
+from cqrspark.learners.warp import RootTransform, RootTransformed
 from cqrspark.progress import log
 
 _TRIAL_ROWS = 3000
@@ -42,14 +42,14 @@ class Forest(Declared):
     extra_trees: bool = setting(True, flag)
     warp: bool = setting(True, flag)
 
-    def train(self, data: TrainingSet, grid: QuantileGrid) -> TrainedPredictor:
-        if (fault := quantile_forest_fault()) and not grid.is_rehearsal:
+    def train(self, data: TrainingSet, grid: QuantileGrid) -> LearnerResult:
+        if (fault := quantile_forest_fault()) and not grid.is_fold_model:
             log.info(
                 "scikit-learn grows the forest, since quantile-forest %s. To use it, install %s",
                 fault,
                 suitable_quantile_forest(),
             )
-        warp = Warp.learn(data.label) if self.warp else Warp()
+        warp = RootTransform.learn(data.label) if self.warp else RootTransform()
         chosen = replace(self, min_samples_leaf=self.min_samples_leaf or self._leaf_rows(data))
 
         def fit(rows: TrainingSet) -> Predictor:
@@ -61,7 +61,7 @@ class Forest(Declared):
             forest = chosen.grow(
                 inputs, rows.label, grid.probabilities, rows.seed, rows.threads, rows.weights
             )
-            return Warped(warp, Designed(design, forest))
+            return RootTransformed(warp, Designed(design, forest))
 
         return replace(fit_with_out_of_fold(fit, data, grid), notes={"trees": self.n_estimators})
 

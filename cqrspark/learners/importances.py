@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from cqrspark.learners.bands.learned import LearnedBands
+from cqrspark.learners.bands.learned import BandModel
 from cqrspark.learners.interface import TrainingSet
 
 _PREDICTIONS, _FEWEST_ROWS, _MOST_ROWS = 30_000, 20, 1000
@@ -15,7 +15,7 @@ _LEAK_ROWS, _MIN_LEAK_ROWS = 20_000, 100
 
 
 def importances(
-    bands: LearnedBands, data: TrainingSet, places: Mapping[str, Sequence[int]]
+    bands: BandModel, data: TrainingSet, places: Mapping[str, Sequence[int]]
 ) -> dict[str, list[float]]:
     """Each column's share in the centre and in the spread. `places` are its matrix columns.
 

@@ -96,13 +96,13 @@ class QuantileGrid(NamedTuple):
 
     probabilities: np.ndarray
     anchors: np.ndarray
-    out_of_fold: bool = True  # whether anything will read `TrainedPredictor.out_of_fold`
+    out_of_fold: bool = True  # whether anything will read `LearnerResult.out_of_fold`
     is_contest: bool = False  # whether it will be held against other learners'
-    is_rehearsal: bool = False  # the model only scores a backtest's windows, so it may save effort
+    is_fold_model: bool = False  # the model only scores a backtest's windows, so it may save effort
 
 
 @dataclass(frozen=True)
-class TrainedPredictor:
+class LearnerResult:
     predictor: Predictor
     out_of_fold: np.ndarray  # (rows, quantiles), predicted without the row; NaN where none is
     notes: dict[str, Any] = field(default_factory=dict)
@@ -110,9 +110,9 @@ class TrainedPredictor:
 
 def fit_with_out_of_fold(
     fit: Callable[[TrainingSet], Predictor], data: TrainingSet, grid: QuantileGrid
-) -> TrainedPredictor:
+) -> LearnerResult:
     """For learners that make no out-of-fold predictions of their own: fit again without a fold."""
     out_of_fold = np.full((len(data), len(grid.probabilities)), np.nan)
     for mask in data.out_of_fold_masks(row_budget=10_000) if grid.out_of_fold else []:
         out_of_fold[mask] = fit(data.take(~mask)).predict(data.features[mask])
-    return TrainedPredictor(fit(data), out_of_fold)
+    return LearnerResult(fit(data), out_of_fold)

@@ -1,4 +1,4 @@
-"""From training rows to a `LearnedBands`: apply the preparation, train once, and tune."""
+"""From training rows to a `BandModel`: apply the preparation, train once, and tune."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,14 +10,14 @@ from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.ties import Ties
 from cqrspark.errors import DataError
 from cqrspark.learners.auto import CONTEST_NOTES, Auto
-from cqrspark.learners.bands.learned import LabelScale, LearnedBands
+from cqrspark.learners.bands.learned import BandModel, LabelScale
 from cqrspark.learners.bands.tuning import Tuner, grid_for, with_curve
-from cqrspark.learners.bands.windows import Window
-from cqrspark.learners.interface import TrainedPredictor, TrainingSet
+from cqrspark.learners.bands.windows import QuantileWindow
+from cqrspark.learners.interface import LearnerResult, TrainingSet
 from cqrspark.learners.network.ensemble import Network
-from cqrspark.learners.network.team import Team
+from cqrspark.learners.network.team import Communicator
 from cqrspark.learners.preparation.preparation import Preparation
-from cqrspark.learners.preparation.target import Retargeted, restandardized, target_scale
+from cqrspark.learners.preparation.target import LabelTransformed, restandardized, target_scale
 from cqrspark.learners.preparation.view import LearnersView
 from cqrspark.learners.series.baseline import NewSeries, SeriesBaseline, check_known_series, is_new
 
@@ -44,39 +44,39 @@ class CurveNeeds(NamedTuple):
     has_probabilities: bool
 
 
-class Precedent(NamedTuple):
+class FrozenHyperparameters(NamedTuple):
     """What a backtest's first model chose. The others keep to it, so that their scores compare."""
 
     tune: str
-    windows: tuple[Window, ...]
+    windows: tuple[QuantileWindow, ...]
     rule: Rule
     notes: dict[str, Any]
 
 
 @dataclass(frozen=True)
-class UntunedBands:
+class UntunedModel:
     """A trained learner that can be tuned for any method."""
 
-    learned: TrainedPredictor
+    learned: LearnerResult
     data: TrainingSet  # the rows that trained it, with their standardized label
     label_scale: LabelScale
     grid: np.ndarray
     coverage: Sequence[float]
     tune: str
-    precedent: Precedent | None = None
+    frozen: FrozenHyperparameters | None = None
     has_curve: bool = False
 
-    def tuned(self, rule: Rule) -> tuple[LearnedBands, Rule]:
+    def tuned(self, rule: Rule) -> tuple[BandModel, Rule]:
         """The bands for `rule`, and that rule with its floor in the label's unit."""
-        if self.precedent:
-            windows, rule = self.precedent.windows, self.precedent.rule
+        if self.frozen:
+            windows, rule = self.frozen.windows, self.frozen.rule
         else:
             out_of_fold = self.learned.out_of_fold
             tuner = _tuner(out_of_fold, self.data, self.label_scale, self.grid, rule, self.tune)
             windows = tuple(tuner.choose(level)[0] for level in self.coverage)
             rule = replace(rule, unit_floor=_floor(rule) * self.label_scale.scale)
         probabilities = self.grid if self.has_curve else None
-        return LearnedBands(self.learned.predictor, self.label_scale, windows, probabilities), rule
+        return BandModel(self.learned.predictor, self.label_scale, windows, probabilities), rule
 
 
 def train(
@@ -85,24 +85,24 @@ def train(
     coverage: Sequence[float],
     tune: str,
     rule: Rule,
-    team: Team | None = None,
+    communicator: Communicator | None = None,
     keep_out_of_fold: bool = False,
     preparation: Preparation | None = None,
-    precedent: Precedent | None = None,
-    is_rehearsal: bool = False,
+    frozen: FrozenHyperparameters | None = None,
+    is_fold_model: bool = False,
     curve: CurveNeeds | None = None,
-) -> UntunedBands:
-    """With a `team`, `data` is this member's share of the rows, and the learner a `Network`."""
+) -> UntunedModel:
+    """With a `communicator`, `data` is this member's share of the rows, and the learner a `Network`."""
     from threadpoolctl import threadpool_limits
 
     def everyones(values: np.ndarray) -> np.ndarray:
-        return np.concatenate(team.gather(values[:1_000_000])) if team else values
+        return np.concatenate(communicator.gather(values[:1_000_000])) if communicator else values
 
     preparation = preparation or Preparation()
     target = (preparation.outlook or preparation).target
     has_series = isinstance(target.baseline, SeriesBaseline)
-    wild = everyones(data.label[~target.is_tame(data.features, data.label)])
-    data = target.tamed(data)
+    wild = everyones(data.label[~target.is_inlier(data.features, data.label)])
+    data = target.inliers(data)
     labels = everyones(data.label)
     check_training_rows(len(labels))
     scale = LabelScale.learn(labels)
@@ -124,12 +124,12 @@ def train(
     # and where a new id's band is widened and its correction is not.
     if tune == "score" and (preparation.outlook or any(table.widens_much for table in view.tables)):
         tune = "none"
-    tune = precedent.tune if precedent else tune
+    tune = frozen.tune if frozen else tune
     data = replace(data, label=scale.standardize(data.label))
     grid = grid_for(coverage, tune)
     grid = grid if curve is None else with_curve(grid, curve.quantiles)
-    out_of_fold = (grid.out_of_fold and not precedent) or keep_out_of_fold
-    grid = grid._replace(out_of_fold=out_of_fold, is_rehearsal=is_rehearsal)
+    out_of_fold = (grid.out_of_fold and not frozen) or keep_out_of_fold
+    grid = grid._replace(out_of_fold=out_of_fold, is_fold_model=is_fold_model)
 
     def as_labels(quantiles: np.ndarray) -> np.ndarray:
         if target.is_label:
@@ -141,28 +141,28 @@ def train(
         return scale.scale * float(np.mean([tuner.choose(level)[1] for level in coverage]))
 
     with threadpool_limits(data.threads, "blas"):
-        if isinstance(learner, Auto) and precedent:
-            fit = replace(learner, chosen=precedent.notes["chosen"]).train(given, grid, objective)
-            fit.notes.update({name: precedent.notes[name] for name in CONTEST_NOTES})
+        if isinstance(learner, Auto) and frozen:
+            fit = replace(learner, chosen=frozen.notes["chosen"]).train(given, grid, objective)
+            fit.notes.update({name: frozen.notes[name] for name in CONTEST_NOTES})
         elif isinstance(learner, Auto):
             fit = learner.train(given, grid, objective)
         elif isinstance(learner, Network):
-            fit = learner.train(given, grid, team)
+            fit = learner.train(given, grid, communicator)
         else:
             fit = learner.train(given, grid)
     predictor, notes = view.around(fit.predictor), {**fit.notes, **view.notes}
     if has_series:
         predictor = NewSeries.of(grid.probabilities, inner_scale, predictor)
     if not target.is_label:
-        predictor = Retargeted(target, inner_scale, scale, predictor)
+        predictor = LabelTransformed(target, inner_scale, scale, predictor)
     if len(wild):
         notes["wild_labels"] = {
             "rows": len(wild),
             "some": np.unique(wild)[-_NAMED_LABELS:].tolist(),
         }
-    fit = TrainedPredictor(predictor, as_labels(fit.out_of_fold), notes)
+    fit = LearnerResult(predictor, as_labels(fit.out_of_fold), notes)
     has_curve = curve is not None
-    return UntunedBands(fit, data, scale, grid.probabilities, coverage, tune, precedent, has_curve)
+    return UntunedModel(fit, data, scale, grid.probabilities, coverage, tune, frozen, has_curve)
 
 
 def _floor(rule: Rule) -> float:

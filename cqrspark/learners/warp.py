@@ -10,14 +10,14 @@ from cqrspark.storable import storable
 
 @storable("warp")
 @dataclass(frozen=True)
-class Warp:
+class RootTransform:
     direction: int = 0  # 1 for a long right tail, -1 for a long left tail, 0 for no root
     origin: float = 0.0
     mean: float = 0.0
     scale: float = 1.0
 
     @classmethod
-    def learn(cls, label: np.ndarray) -> "Warp":
+    def learn(cls, label: np.ndarray) -> "RootTransform":
         """Take the root of a clearly skewed label, unless that would skew it the other way."""
         skew = _skew(label)
         if abs(skew) > 0.25:
@@ -49,8 +49,8 @@ def _skew(values: np.ndarray) -> float:
 
 @storable("warped")
 @dataclass(frozen=True)
-class Warped:
-    warp: Warp
+class RootTransformed:
+    warp: RootTransform
     inner: Predictor
 
     def predict(self, features: np.ndarray) -> np.ndarray:

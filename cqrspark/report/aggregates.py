@@ -11,7 +11,7 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.conformal.evidence import observed_worth
+from cqrspark.conformal.evidence import observed_effective_rows
 from cqrspark.conformal.ranks import independent_rows
 from cqrspark.fitting.rows.keys import key_squares
 from cqrspark.outputs.listed import LOWER, UPPER, bound_names
@@ -20,19 +20,19 @@ from cqrspark.spark import compat
 from cqrspark.spark.expressions import weighted_count, weighted_mean
 
 
-class Worth(NamedTuple):
+class EffectiveRows(NamedTuple):
     """How many independent rows the labelled rows are worth."""
 
     least: int  # if the rows of a key all move together
     observed: list[int]  # for each level, going by how much the keys' coverages differ
 
-    def weighted(self, rows: DataFrame) -> "Worth":
+    def weighted(self, rows: DataFrame) -> "EffectiveRows":
         share = rows.selectExpr("avg(weight) * sum(weight) / sum(weight * weight)").collect()[0][0]
         least, *observed = (max(round(share * each), 1) for each in (self.least, *self.observed))
-        return Worth(least, observed)
+        return EffectiveRows(least, observed)
 
 
-def worth_by_keys(labelled: DataFrame, levels: Sequence[float]) -> Worth:
+def effective_rows_by_keys(labelled: DataFrame, levels: Sequence[float]) -> EffectiveRows:
     label = F.col("label")
     covers = [label.between(*map(F.col, bound_names(level))) for level in levels]
     counts = (F.count_if(test).alias(f"covered_{i}") for i, test in enumerate(covers))
@@ -49,8 +49,8 @@ def worth_by_keys(labelled: DataFrame, levels: Sequence[float]) -> Worth:
     for covered, products, covered_squares in sums:
         coverage = covered / rows
         spread = covered_squares - 2 * coverage * products + coverage**2 * squares
-        observed.append(max(least, int(observed_worth(rows, coverage, keys, spread))))
-    return Worth(least, observed)
+        observed.append(max(least, int(observed_effective_rows(rows, coverage, keys, spread))))
+    return EffectiveRows(least, observed)
 
 
 def full_figures(

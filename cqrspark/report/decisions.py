@@ -11,7 +11,7 @@ from cqrspark.contents.model_contents import ModelContents
 from cqrspark.features.kind import doubles
 from cqrspark.fitting.decisions.totals import only_whole
 from cqrspark.outputs.listed import QUANTILE, bound_names
-from cqrspark.report.aggregates import Worth
+from cqrspark.report.aggregates import EffectiveRows
 from cqrspark.report.description import percent
 from cqrspark.report.judgement import gate_p_values
 from cqrspark.scoring.batch import Rows
@@ -123,7 +123,7 @@ def judged(
                 covered, level, size = np.array(
                     [[f["coverage"] * count], [f["level"]], calibration.worth[:1]]
                 )
-                worths = Worth(independent, [independent])
+                worths = EffectiveRows(independent, [independent])
                 (chance,) = gate_p_values(covered.round(6), count, 0, worths, level, size, gate)
                 f["short"] = bool(chance * len(figures[key]) <= gate.false_alarm_rate)
     return figures

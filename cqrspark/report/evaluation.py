@@ -27,7 +27,12 @@ from cqrspark.fitting.seen_rows import seen_share
 from cqrspark.outputs.listed import PREDICTION, QUANTILE, bound_names
 from cqrspark.progress import log, step
 from cqrspark.report import slices
-from cqrspark.report.aggregates import Worth, feature_counts, full_figures, worth_by_keys
+from cqrspark.report.aggregates import (
+    EffectiveRows,
+    effective_rows_by_keys,
+    feature_counts,
+    full_figures,
+)
 from cqrspark.report.decisions import decision_figures, judged
 from cqrspark.report.description import (
     backtest_windows,
@@ -171,9 +176,9 @@ def _evaluate(
             )
         unreadable = count_unread(rows, texts) if texts else {}
         least = int(independent_rows(with_label, with_label * rows_per_key))
-        worth = Worth(least, [least] * len(levels))
+        worth = EffectiveRows(least, [least] * len(levels))
         if "key" in rows.columns:
-            worth = worth_by_keys(rows.where(labelled), levels)
+            worth = effective_rows_by_keys(rows.where(labelled), levels)
         if "weight" in rows.columns:
             worth = worth.weighted(rows.where(labelled))
         every, rows = rows if table is None else table, rows.where(labelled & has_interval)

@@ -11,7 +11,7 @@ from cqrspark.conformal.evidence import (
 )
 from cqrspark.conformal.ranks import independent_rows
 from cqrspark.contents.model_contents import ModelContents
-from cqrspark.report.aggregates import Worth
+from cqrspark.report.aggregates import EffectiveRows
 from cqrspark.report.description import group_name
 from cqrspark.settings import GateSettings
 
@@ -23,7 +23,11 @@ COLUMNS = [
 
 
 def judge(
-    counts: pd.DataFrame, missing: int, worth: Worth, model: ModelContents, gate: GateSettings
+    counts: pd.DataFrame,
+    missing: int,
+    worth: EffectiveRows,
+    model: ModelContents,
+    gate: GateSettings,
 ) -> pd.DataFrame:
     """The report's table, from each slice's counts and widths. `missing` rows had no interval.
 
@@ -58,7 +62,7 @@ def gate_p_values(
     covered: np.ndarray,
     scored: int,
     missing: int,
-    worth: Worth,
+    worth: EffectiveRows,
     levels: np.ndarray,
     calibration_rows: np.ndarray,
     gate: GateSettings,

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cqrspark.conformal.bundles import Sums
+from cqrspark.conformal.bundles import BundleSums
 from cqrspark.conformal.limits import Limits
 from cqrspark.conformal.rule import Intervals
-from cqrspark.contents.decisions import Distribution, Totals
+from cqrspark.contents.decisions import CalibratedTotals, Distribution
 from cqrspark.contents.model_contents import ModelContents
 from cqrspark.errors import SettingsError
 from cqrspark.features.kind import doubles
@@ -23,7 +23,7 @@ def distribution_in(model: ModelContents) -> Distribution:
     return model.decisions.distribution
 
 
-def totals_in(model: ModelContents) -> Totals:
+def totals_in(model: ModelContents) -> CalibratedTotals:
     if not (model.decisions and model.decisions.totals):
         raise SettingsError("This model gives no totals. Fit it with total_cols.")
     return model.decisions.totals
@@ -53,15 +53,15 @@ def row_moments(model: ModelContents, features: Sequence[Any]) -> dict[str, np.n
 
 
 def limit_names(model: ModelContents) -> tuple[str, ...]:
-    """The `row_moments` that are summed besides the `Sums`."""
+    """The `row_moments` that are summed besides the `BundleSums`."""
     return Limits._fields if any(model.settings.limit_cols) else ()
 
 
 def total_outputs(model: ModelContents, columns: Sequence[Any]) -> dict[str, np.ndarray]:
-    """From the bundles' `Sums`, null if one is not whole, then any summed limits and groups."""
+    """From the bundles' `BundleSums`, null if one is not whole, then any summed limits and groups."""
     totals, settings = totals_in(model), model.settings
-    given = np.array([*map(doubles, columns[: len(Sums._fields)])])
-    missing, sums = np.isnan(given).any(axis=0), Sums(*np.nan_to_num(given))
+    given = np.array([*map(doubles, columns[: len(BundleSums._fields)])])
+    missing, sums = np.isnan(given).any(axis=0), BundleSums(*np.nan_to_num(given))
     corrections, pooled = totals.calibration.for_rows(
         columns[-1] if settings.totals_have_groups else None
     )

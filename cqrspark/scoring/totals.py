@@ -6,7 +6,7 @@ from typing import Any
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.conformal.bundles import Sums
+from cqrspark.conformal.bundles import BundleSums
 from cqrspark.contents.model_contents import ModelContents
 from cqrspark.features.columns import Columns
 from cqrspark.features.key_text import group_key
@@ -26,11 +26,13 @@ def ordered_sum(value: Column) -> Column:
 
 
 def sum_columns(limits: Sequence[str] = ()) -> list[Column]:
-    """The `Sums`, from the columns `mean` and `deviation`, and the sums of the columns `limits`."""
+    """The `BundleSums`, from the columns `mean` and `deviation`, and the sums of the columns `limits`."""
     deviation = F.col("deviation")
     terms = F.col("mean"), deviation, deviation * deviation, *map(F.col, limits)
     sums = F.count("*"), *map(ordered_sum, terms)
-    return [each.alias(name) for each, name in zip(sums, [*Sums._fields, *limits], strict=True)]
+    return [
+        each.alias(name) for each, name in zip(sums, [*BundleSums._fields, *limits], strict=True)
+    ]
 
 
 def with_moments(
@@ -45,7 +47,7 @@ def with_totals(bundles: DataFrame, model: ModelContents, handle: Any) -> DataFr
     """From the `sum_columns`, and the `group` if totals have groups."""
     settings = model.settings
     names = [
-        *Sums._fields,
+        *BundleSums._fields,
         *limit_names(model),
         *(["group"] if settings.totals_have_groups else []),
     ]

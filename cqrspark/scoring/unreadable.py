@@ -7,7 +7,7 @@ import numpy as np
 
 from cqrspark.features.kind import Feature
 from cqrspark.features.kinds import KINDS
-from cqrspark.features.spelt import Spelt
+from cqrspark.features.spelt import ParsedText
 
 
 def spelt(features: Sequence[Feature]) -> list[Feature]:
@@ -18,7 +18,7 @@ def readings(features: Sequence[Feature], columns: Sequence[Any]) -> dict[str, n
     """`value_i` and `unread_i` for the feature at each place i that is read from text."""
     found = {}
     for i, (feature, column) in enumerate(zip(features, columns, strict=True)):
-        if isinstance(kind := KINDS[feature.kind], Spelt):
+        if isinstance(kind := KINDS[feature.kind], ParsedText):
             found[f"value_{i}"], found[f"unread_{i}"] = kind.values(feature, column)
     return found
 

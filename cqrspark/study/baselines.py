@@ -6,14 +6,14 @@ import numpy as np
 
 from cqrspark.conformal.band import Band
 from cqrspark.learners.boosting.cross_boosting import CrossBooster
-from cqrspark.learners.training import UntunedBands
+from cqrspark.learners.training import UntunedModel
 
 BASELINES = ("fixed-width", "locally-weighted")
 _SPREAD_PARAMS = {"objective": "gamma", "learning_rate": 0.1, "num_leaves": 15}
 
 
 def baseline_band(
-    name: str, trained: UntunedBands, features: np.ndarray, median: np.ndarray
+    name: str, trained: UntunedModel, features: np.ndarray, median: np.ndarray
 ) -> tuple[Band, str]:
     """A band around the standardized `median`, and the method that turns it into the baseline.
 
@@ -28,7 +28,7 @@ def baseline_band(
     return band, "cqr" if name == "fixed-width" else "cqr-r"
 
 
-def _spread(trained: UntunedBands, features: np.ndarray, median: np.ndarray) -> np.ndarray:
+def _spread(trained: UntunedModel, features: np.ndarray, median: np.ndarray) -> np.ndarray:
     """The mean absolute residual, learned out of fold, with the median as a feature."""
     out_of_fold = trained.learned.out_of_fold[:, len(trained.grid) // 2]
     rows = np.flatnonzero(~np.isnan(out_of_fold))

@@ -112,7 +112,7 @@ def test_a_batch_that_is_sent_again_counts_once():
 def test_a_backtest_outweighs_the_first_batch_and_one_set_does_not(follows_backtest, scale):
     table, rule = Table(night(50, scale=3), PLAIN.settings), PLAIN.rule
     scores = Scores(table, rule.conformity(table.band, table.label), table.counts(rule), {})
-    batch = adapting.Batch("monday", None, None, follows_backtest)
+    batch = adapting.AdaptedBatch("monday", None, None, follows_backtest)
     model = adapting.adapted(after([]), scores, scores.counts, rule, PLAIN.settings, batch, 0.05)
     assert correction(model) == pytest.approx(scale * IDEAL, rel=0.08)
 

@@ -9,7 +9,7 @@ from cqrspark import ConformalQuantileRegressor
 from cqrspark.features.kind import Feature
 from cqrspark.fitting import fit as fitting
 from cqrspark.fitting.entity_totals import totals_in_spark
-from cqrspark.fitting.rows.tally import Tally
+from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.split import Part
 from cqrspark.fitting.timeline import Timeline
 from cqrspark.fitting.training_table import Backtest, prepare
@@ -57,7 +57,7 @@ def test_spark_sums_each_block_as_the_driver_does(spark):
     }
     table, features = pa.table(columns), [Feature("product", "text"), Feature("t", "number")]
     prepared, data = prepare(table, features, "UTC", settings, 1, 1, Backtest(timeline))
-    part = Part(frame(spark, columns, 1), Tally.of_arrow(table))
+    part = Part(frame(spark, columns, 1), RowChecksum.of_arrow(table))
     by_block, _ = totals_in_spark(part, prepared, remembered=0.0)
     assert set(range(timeline.first - 1, timeline.blocks)) < set(by_block)
     both = prepared.adding(by_block), prepared.counting(data)

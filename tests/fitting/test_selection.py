@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cqrspark.errors import SourceChangedError
-from cqrspark.fitting.selection.search import Effort, select_ranks
+from cqrspark.fitting.selection.search import SearchLimits, select_ranks
 from tests.servers import counted_jobs
 from tests.tables import frame
 
@@ -19,7 +19,7 @@ SHAPES = {
     "zeros": lambda rng, n: rng.choice([-0.0, 0.0, 5e-324, -5e-324, np.inf, -np.inf], n),
 }
 # Without a margin most brackets miss, and a small limit forces several rounds.
-EFFORTS = [Effort(), Effort(most_values=150), Effort(most_values=150, margin=0.0)]
+EFFORTS = [SearchLimits(), SearchLimits(most_values=150), SearchLimits(most_values=150, margin=0.0)]
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -77,7 +77,7 @@ def test_many_small_groups_take_two_passes(spark):
     sizes, names = np.full(groups, size), ("g", pa.array(range(groups)))
     ranks = np.full((2, groups), [[361], [40]])
     with counted_jobs(spark) as jobs:
-        found = select_ranks(rows, ["v", "v"], ranks, sizes, names, Effort(most_values=1000))
+        found = select_ranks(rows, ["v", "v"], ranks, sizes, names, SearchLimits(most_values=1000))
     np.testing.assert_array_equal(found, (ranks - 1) * groups + np.arange(groups))
     assert len(jobs) == 7  # as above, the first rows, and a broadcast
 
@@ -92,7 +92,7 @@ def test_shared_cuts_are_exact_where_groups_differ(spark, shape):
     names = [f"g{i}" for i in range(groups)]
     rows = frame(spark, {"v": values.ravel(), "g": np.repeat(names, size)})
     ranks = np.array([rng.integers(1, size + 1, groups), [271] * groups, [size + 1] * groups])
-    sizes, effort = np.full(groups, size), Effort(most_values=1000)
+    sizes, effort = np.full(groups, size), SearchLimits(most_values=1000)
     found = select_ranks(rows, ["v"] * 3, ranks, sizes, ("g", pa.array(names)), effort)
     ordered = np.column_stack([np.sort(values), np.full(groups, np.nan)])
     np.testing.assert_array_equal(found, ordered[np.arange(groups), ranks - 1])

@@ -9,7 +9,7 @@ from cqrspark import ConformalQuantileRegressor
 from cqrspark.errors import SourceChangedError
 from cqrspark.fitting import split as splitting
 from cqrspark.fitting.rows.labelled import labelled_rows
-from cqrspark.fitting.rows.tally import Tally
+from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.settings import Settings
 from cqrspark.spark import caching, compat, runtime
 from tests.tables import by_id, frame, shops, shops_pandas
@@ -22,7 +22,7 @@ def parts_of(table, cap=None, test_fraction=0.0, seed=0, **settings):
     with splitting.split(rows, 0.8, cap, test_fraction, seed) as parts:
         found = [parts.training, parts.calibration, parts.held_out]
         tables = [compat.collect_arrow(part.frame) for part in found]
-    assert [Tally.of_arrow(table) for table in tables] == [part.tally for part in found]
+    assert [RowChecksum.of_arrow(table) for table in tables] == [part.tally for part in found]
     return [table.to_pandas() for table in tables]
 
 
@@ -111,7 +111,7 @@ def test_a_cap_samples_all_earlier_times_and_the_history_lacks_the_held_out_rows
         train, history = (compat.collect_arrow(p.frame) for p in (parts.training, parts.history))
     assert np.histogram(train["label"], 4, (0, 640))[0] == pytest.approx([25] * 4, abs=12)
     assert sorted(history["label"].to_pylist()) == list(range(800))
-    assert Tally.of_arrow(history) == parts.history.tally
+    assert RowChecksum.of_arrow(history) == parts.history.tally
 
 
 def test_keys_do_not_move_a_cut_by_time(spark):
@@ -123,8 +123,8 @@ def test_keys_do_not_move_a_cut_by_time(spark):
 def test_the_checksum_of_a_trillion_rows_does_not_overflow(spark):
     census = spark.range(4).select(F.lit(-1).cast("long").alias("hash"))
     with runtime.temporary_conf(spark, {"spark.sql.ansi.enabled": "true"}):
-        found = census.agg(*Tally.columns(F.lit(250_000_000_000))).first()
-    assert Tally.read(*found) == (10**12, 10**12 * (2**31 - 1))
+        found = census.agg(*RowChecksum.columns(F.lit(250_000_000_000))).first()
+    assert RowChecksum.read(*found) == (10**12, 10**12 * (2**31 - 1))
 
 
 def test_driver_receives_only_the_capped_rows(spark, monkeypatch):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from cqrspark.learners.entities import tables
-from cqrspark.learners.entities.totals import Pool, Totals
+from cqrspark.learners.entities.totals import IdPool, IdSums
 from tests.tables import covered, products_and_truth, products_pandas
 from tests.without_spark import fit, fit_and_score, interval_scores, scored
 
@@ -62,7 +62,7 @@ def test_a_quantity_and_an_id_that_says_nothing_are_no_entities():
 
 def test_a_rows_own_fold_is_not_in_its_sums():
     ids, residual = np.array([7.0, 7, 7, 9, np.nan]), np.array([1.0, 2, 4, 8, 16])
-    totals = Totals.of(ids, residual)
+    totals = IdSums.of(ids, residual)
     sums = totals.out_of_fold(totals.places(ids), residual, np.array([0, 0, 1, 0, 0]))
     assert sums.T.tolist() == [[1, 4, 16], [1, 4, 16], [2, 3, 5], [0, 0, 0], [0, 0, 0]]
 
@@ -70,14 +70,14 @@ def test_a_rows_own_fold_is_not_in_its_sums():
 def test_in_time_a_rows_sums_are_those_of_the_blocks_before_its_own():
     ids, blocks = np.array([7.0, 9, 7, 7, 9, 7]), np.array([0, 0, 1, 1, 3, 3])
     residual = np.array([1.0, 2, 4, 8, 16, 32])
-    parts = [(b, Totals.of(ids[blocks == b], residual[blocks == b])) for b in (3, 0, 1)]
-    totals = Totals.of(ids, residual)
+    parts = [(b, IdSums.of(ids[blocks == b], residual[blocks == b])) for b in (3, 0, 1)]
+    totals = IdSums.of(ids, residual)
     sums = totals.earlier(totals.places(ids), blocks, parts)
     assert sums[:2].tolist() == [[0, 0, 1, 1, 1, 3], [0, 0, 1, 1, 2, 13]]
 
 
 def test_few_rows_are_shrunk_towards_the_pool():
-    pool = Pool(mean=0.0, between=1.0, within=1.0, prior_rows=1e9)
+    pool = IdPool(mean=0.0, between=1.0, within=1.0, prior_rows=1e9)
     level, deviation = pool.estimates(np.array([[0, 1, 3], [0, 2, 6], [0, 4, 12]]))
     np.testing.assert_allclose(level, [0, 1, 1.5])
     np.testing.assert_allclose(deviation**2, [2, 1.5, 1.25])
@@ -87,7 +87,7 @@ def test_past_the_limits_the_commonest_ids_stay(monkeypatch):
     monkeypatch.setattr(tables, "MAX_IDS", 6)
     monkeypatch.setattr(tables, "MAX_IDS_IN_ALL", 12)
     ids = [np.repeat(np.arange(n, dtype=float), np.arange(1, n + 1)) for n in (9, 2, 7)]
-    kept = tables.within_limits([Totals.of(each, each) for each in ids])
+    kept = tables.within_limits([IdSums.of(each, each) for each in ids])
     assert [each.ids.tolist() for each in kept] == [[4, 5, 6, 7, 8], [0, 1], [2, 3, 4, 5, 6]]
 
 

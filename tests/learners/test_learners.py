@@ -10,7 +10,7 @@ from cqrspark import SettingsError
 from cqrspark.conformal.metrics import summarize
 from cqrspark.conformal.rule import Rule
 from cqrspark.learners import registry
-from cqrspark.learners.bands.learned import LearnedBands
+from cqrspark.learners.bands.learned import BandModel
 from cqrspark.learners.interface import QuantileGrid, TrainingSet
 from cqrspark.learners.linear import Linear
 from cqrspark.learners.registry import make_learner
@@ -64,7 +64,7 @@ def test_learner_nears_the_oracle_and_survives_storage(learner):
     probes[:3] = [[np.nan] * 3, [1e300, np.nan, -1e300], [-1e300, 2, 0]]
     whole = np.array(model.bands(probes))
     assert np.isfinite(whole).all()
-    restored = from_plain(json.loads(json.dumps(to_plain(model))), LearnedBands)
+    restored = from_plain(json.loads(json.dumps(to_plain(model))), BandModel)
     in_pieces = [np.array(restored.bands(part)) for part in np.split(probes, [1, 1, 18, 533])]
     np.testing.assert_array_equal(np.concatenate(in_pieces, axis=2), whole)
 

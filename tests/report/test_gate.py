@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from pyspark.sql import functions as F
 
-from cqrspark.conformal.evidence import observed_worth
-from cqrspark.report.aggregates import Worth
+from cqrspark.conformal.evidence import observed_effective_rows
+from cqrspark.report.aggregates import EffectiveRows
 from cqrspark.report.judgement import gate_p_values
 from cqrspark.settings import GateSettings
 from tests.tables import calibrated, keyed_ladder, ladder
@@ -74,9 +74,9 @@ def test_keys_raise_no_more_false_alarms_than_stated(keys, likeness):
     for _ in range(trials):
         by_key = rng.binomial(100, rng.beta(*np.array([0.9, 0.1]) * (1 / likeness - 1), keys))
         spread = np.square(by_key - by_key.mean()).sum()
-        observed = max(keys, int(observed_worth(rows, by_key.sum() / rows, keys, spread)))
+        observed = max(keys, int(observed_effective_rows(rows, by_key.sum() / rows, keys, spread)))
         p_value = gate_p_values(
-            by_key.sum(keepdims=True), rows, 0, Worth(keys, [observed]), level, 10**6, gate
+            by_key.sum(keepdims=True), rows, 0, EffectiveRows(keys, [observed]), level, 10**6, gate
         )
         alarms += p_value[0] <= gate.false_alarm_rate
     assert alarms <= 0.01 * trials + 3 * np.sqrt(0.01 * trials)

@@ -10,12 +10,12 @@ from cqrspark.conformal.band import Band
 from cqrspark.conformal.curve import Curve
 from cqrspark.conformal.forecast import Forecast
 from cqrspark.conformal.ranks import independent_in
-from cqrspark.conformal.steps import Steps, Thinning
+from cqrspark.conformal.steps import EcdfGrid, WeightedEcdf
 from cqrspark.conformal.ties import Ties
 from cqrspark.contents.calibration import Calibration
 from cqrspark.contents.decisions import Decisions
 from cqrspark.features.key_text import group_key
-from cqrspark.fitting.adapting import Batch, adapted
+from cqrspark.fitting.adapting import AdaptedBatch, adapted
 from cqrspark.fitting.corrections import Counts, correct
 from cqrspark.fitting.decisions.calibrating import Adapting, decide
 from cqrspark.fitting.decisions.row_figures import figure_names, row_figures
@@ -91,7 +91,7 @@ class Scores:
         cells, weights = self.table.cells * by_group, self.table.weights
         weights = np.ones(len(cells)) if weights is None else weights
         return [
-            Steps.of(cells, scores, weights, Thinning.of(level, cells.max() + 1))
+            WeightedEcdf.of(cells, scores, weights, EcdfGrid.of(level, cells.max() + 1))
             for scores, level in zip(self.values.reshape(-1, len(cells)), cycle(levels))
         ]
 
@@ -128,7 +128,7 @@ def calibrated(table, rule, adapting=None, time=None):
     if not adapting:
         calibration = correct(scores, counts, rule, settings, settings.coverage)
         return Calibrated(calibration, decide(scores, None, calibration, settings, ties))
-    batch = Batch(str(label.sum()), time, table.coverage(adapting.calibration))
+    batch = AdaptedBatch(str(label.sum()), time, table.coverage(adapting.calibration))
     how = Adapting(batch, AdaptSettings().adapt_step)
     calibration = adapted(adapting.calibration, scores, counts, rule, settings, *how)
     decisions = decide(scores, None, calibration, settings, ties, adapting.decisions, how)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cqrspark.conformal.bundles import Sums, Togetherness, bundles_aside
+from cqrspark.conformal.bundles import BundleCorrelation, BundleSums, bundles_aside
 from cqrspark.conformal.forecast import Forecast
 from cqrspark.conformal.rule import Rule
 from cqrspark.fitting.decisions.totals import rule_of_totals
@@ -74,7 +74,7 @@ def bundles(rng, count, correlation, bias):
     *sums, totals, squares = (
         np.bincount(bundle, x) for x in (0 * error, deviation, deviation**2, error, error**2)
     )
-    return Sums(sizes, *sums), totals, squares
+    return BundleSums(sizes, *sums), totals, squares
 
 
 @pytest.mark.parametrize(("correlation", "bias"), [(0.0, 0.0), (0.3, 0.0), (0.9, 0.0), (0.1, 0.3)])
@@ -83,7 +83,7 @@ def test_totals_cover_small_and_large_bundles_near_the_best_width(correlation, b
     fresh, totals, _ = bundles(rng, 20_000, correlation, bias)
     best = 3.29 * np.sqrt((1 - correlation) * fresh.variance + correlation * fresh.deviation**2)
     for _ in range(30):
-        together = Togetherness.learn(*bundles(rng, bundles_aside(1000), correlation, bias))
+        together = BundleCorrelation.learn(*bundles(rng, bundles_aside(1000), correlation, bias))
         sums, label, _ = bundles(rng, 750, correlation, bias)
         _, corrections = rule.calibrate(together.band(sums, 1), label, [0.9])
         _, (lower,), (upper,), _ = rule.intervals(together.band(fresh, 1), corrections)

@@ -9,9 +9,9 @@ from cqrspark.conformal.adaptation import HALF_LIFE, batch_weight
 from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.ties import Ties
 from cqrspark.contents.calibration import Calibration
-from cqrspark.contents.decisions import Decisions, Totals
+from cqrspark.contents.decisions import CalibratedTotals, Decisions
 from cqrspark.errors import DataError, SourceChangedError
-from cqrspark.fitting.adapting import Batch, adapted
+from cqrspark.fitting.adapting import AdaptedBatch, adapted
 from cqrspark.fitting.cached_scores import CachedScores
 from cqrspark.fitting.corrections import correct
 from cqrspark.fitting.decisions.distribution import distribution_of, mixed
@@ -22,7 +22,7 @@ from cqrspark.warning import warn
 
 
 class Adapting(NamedTuple):
-    batch: Batch
+    batch: AdaptedBatch
     step: float
 
 
@@ -67,9 +67,9 @@ def _totals(
     every: DataFrame,
     rule: Rule,
     settings: Settings,
-    before: Totals | None,
+    before: CalibratedTotals | None,
     adapting: Adapting | None,
-) -> Totals:
+) -> CalibratedTotals:
     coarser = settings.key_cols if settings.key_cols == settings.counted_keys else None
     own = replace(settings, key_cols=coarser, total_cols=None)  # a bundle is one row now
     known, earlier = (before.togetherness, before.calibration) if before else (None, None)
@@ -79,7 +79,9 @@ def _totals(
             bundles,
             together,
         ):
-            return Totals(together, _calibrated(bundles, rule, own, earlier, adapting), sizes)
+            return CalibratedTotals(
+                together, _calibrated(bundles, rule, own, earlier, adapting), sizes
+            )
     except SourceChangedError:
         raise
     except DataError as too_few:

@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from cqrspark.conformal.censored import PlaceShares
-from cqrspark.conformal.steps import Steps, Thinning
+from cqrspark.conformal.steps import EcdfGrid, WeightedEcdf
 from cqrspark.conformal.ties import LOOKED_AT, Ties
 from cqrspark.contents.decisions import Distribution
 from cqrspark.features.kind import doubles
@@ -84,5 +84,7 @@ def mixed(
         shares[cells[cells >= 0]] += weight
     cells, scores, weights = map(np.concatenate, zip(*parts, strict=True))
     known, weights = cells >= 0, weights * (totals / shares**2)[cells]
-    steps = Steps.of(cells[known], scores[known], weights[known], Thinning.of(None, len(totals)))
+    steps = WeightedEcdf.of(
+        cells[known], scores[known], weights[known], EcdfGrid.of(None, len(totals))
+    )
     return Distribution(steps, tuple(names), new.ties)

@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from cqrspark.conformal.bundle_sizes import BundleSizes
-from cqrspark.conformal.bundles import Sums, Togetherness, bundles_aside
+from cqrspark.conformal.bundles import BundleCorrelation, BundleSums, bundles_aside
 from cqrspark.conformal.ranks import independent_rows
 from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.snapping import TiedLabels
@@ -19,7 +19,7 @@ from cqrspark.features.kind import doubles
 from cqrspark.fitting.cached_scores import CachedScores, score_names
 from cqrspark.fitting.decisions.pieces import without_pieces
 from cqrspark.fitting.rows.keys import key_squares
-from cqrspark.fitting.rows.tally import Tally
+from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.split import Part
 from cqrspark.progress import log
 from cqrspark.scoring.totals import ordered_sum, sum_columns
@@ -59,9 +59,9 @@ def bundle_scores(
     every: DataFrame,
     rule: Rule,
     settings: Settings,
-    known: Togetherness | None,
+    known: BundleCorrelation | None,
     sizes: BundleSizes | None,
-) -> Iterator[tuple[CachedScores, Togetherness]]:
+) -> Iterator[tuple[CachedScores, BundleCorrelation]]:
     """`known` is what an earlier fit learned, and `sizes` are those of its history's bundles."""
     by = ["group", "group_hash"] if settings.totals_have_groups else []
     label = F.col("label")
@@ -87,15 +87,20 @@ def bundle_scores(
         if not _are_enough(settings, count - aside):
             aside = 0
         settings.rule.check_rows(count, settings.coverage[-1], settings.confidence, _REMEDY)
-        together, frame = known or Togetherness(), whole
+        together, frame = known or BundleCorrelation(), whole
         if aside:
             some = compat.collect_arrow(whole.orderBy("hash").limit(aside)).sort_by("hash")
-            sums = Sums(*(doubles(some[name]) for name in Sums._fields))
-            together = Togetherness.learn(sums, doubles(some["label"]), doubles(some["squares"]))
+            sums = BundleSums(*(doubles(some[name]) for name in BundleSums._fields))
+            together = BundleCorrelation.learn(
+                sums, doubles(some["label"]), doubles(some["squares"])
+            )
             frame = whole.where(F.col("hash") > some["hash"][-1].as_py())
 
         names, spark = score_names((*rule.shape, len(settings.coverage))), scores.sparkSession
-        handle, inputs = shipping.shipped(spark, (together, rule, names)), [*Sums._fields, "label"]
+        handle, inputs = (
+            shipping.shipped(spark, (together, rule, names)),
+            [*BundleSums._fields, "label"],
+        )
         result = batch_column(
             spark, _conformity, handle, [*map(F.col, inputs)], dict.fromkeys(names.flat, "double")
         )
@@ -104,7 +109,7 @@ def bundle_scores(
             *by, *["key"] * len(keys), "hash", *flags, "result.*"
         )
         with caching.cached(scored) as scored:
-            tally = Tally.of(frame)
+            tally = RowChecksum.of(frame)
             squares = key_squares(frame).collect()[0][0] if keys else tally.rows
             part = Part(frame, tally, int(independent_rows(tally.rows, squares)))
             level, confidence = settings.coverage[-1], settings.confidence
@@ -117,9 +122,9 @@ def _are_enough(settings: Settings, bundles: int) -> bool:
 
 
 def _conformity(
-    shipped: tuple[Togetherness, Rule, np.ndarray], columns: list[Any]
+    shipped: tuple[BundleCorrelation, Rule, np.ndarray], columns: list[Any]
 ) -> dict[str, np.ndarray]:
     together, rule, names = shipped
     *sums, label = map(doubles, columns)
-    scores = rule.conformity(together.band(Sums(*sums), names.shape[-1]), label)
+    scores = rule.conformity(together.band(BundleSums(*sums), names.shape[-1]), label)
     return {name: scores[place] for place, name in np.ndenumerate(names)}

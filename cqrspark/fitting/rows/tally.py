@@ -16,7 +16,7 @@ T = TypeVar("T")
 CHECKSUM_MODULUS = 2**31
 
 
-class Tally(NamedTuple):
+class RowChecksum(NamedTuple):
     """A count and a sum of hashes: equal for equal sets of rows, in any order."""
 
     rows: int
@@ -36,20 +36,20 @@ class Tally(NamedTuple):
         return [rows.alias("rows"), (high.cast("decimal(20, 0)") * 2**16 + low).alias("checksum")]
 
     @classmethod
-    def read(cls, rows: int, checksum: Decimal) -> "Tally":
+    def read(cls, rows: int, checksum: Decimal) -> "RowChecksum":
         """From the values of `columns`."""
         return cls(rows, int(checksum))
 
     @classmethod
-    def of_arrow(cls, table: pa.Table) -> "Tally":
+    def of_arrow(cls, table: pa.Table) -> "RowChecksum":
         return cls(len(table), int((table["hash"].to_numpy() % CHECKSUM_MODULUS).sum()))
 
     @classmethod
-    def total(cls, tallies: Iterable["Tally"]) -> "Tally":
+    def total(cls, tallies: Iterable["RowChecksum"]) -> "RowChecksum":
         return cls(*map(sum, zip(*tallies, strict=True)))
 
     @classmethod
-    def of(cls, frame: DataFrame) -> "Tally":
+    def of(cls, frame: DataFrame) -> "RowChecksum":
         return cls.read(*frame.agg(*cls.columns()).collect()[0])
 
 

@@ -37,7 +37,7 @@ _SORTED = "sort_array(collect_list(value))"
 
 
 @dataclass(frozen=True)
-class Effort:
+class SearchLimits:
     most_values: int = 400_000  # that one cell may expect to gather on an executor
     margin: float = 4.5  # standard errors on each side of a bracket
 
@@ -48,7 +48,7 @@ def select_ranks(
     ranks: np.ndarray,
     sizes: np.ndarray,
     groups: tuple[str, pa.Array] | None = None,
-    effort: Effort | None = None,
+    effort: SearchLimits | None = None,
 ) -> np.ndarray:
     """The `ranks[c, g]`-th smallest of column c in group g, or NaN if the group has fewer rows.
 
@@ -59,7 +59,7 @@ def select_ranks(
     at_once = max(1, _MAX_CELLS // len(sizes))
     for start in range(0, len(columns), at_once):
         part = slice(start, start + at_once)
-        search = _Search(frame, columns[part], ranks[part], sizes, groups, effort or Effort())
+        search = _Search(frame, columns[part], ranks[part], sizes, groups, effort or SearchLimits())
         answers[part] = search.run()
     return answers + 0.0  # -0.0 equals 0.0, so either may come back
 
@@ -72,7 +72,7 @@ class _Search:
         ranks: np.ndarray,
         sizes: np.ndarray,
         groups: tuple[str, pa.Array] | None,
-        effort: Effort,
+        effort: SearchLimits,
     ) -> None:
         self.shape, self.groups, self.effort, self.sampled = ranks.shape, groups, effort, False
         # The second pass drops what lies above its bracket, so a high rank is sought from the top.

@@ -1,4 +1,4 @@
-"""Exact weighted order statistics of a DataFrame, as `Steps`, in two passes.
+"""Exact weighted order statistics of a DataFrame, as `WeightedEcdf`, in two passes.
 
 1. Sum the weights in *buckets* of neighbouring values. The driver then knows the weight below each
    bucket, and which buckets hold a step.
@@ -15,7 +15,7 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from cqrspark.conformal.steps import Steps, Thinning
+from cqrspark.conformal.steps import EcdfGrid, WeightedEcdf
 from cqrspark.errors import SourceChangedError
 from cqrspark.fitting.selection.groups import as_frame, group_places
 from cqrspark.spark import compat
@@ -30,12 +30,12 @@ def select_steps(
     sizes: np.ndarray,
     groups: tuple[str, pa.Array] | None = None,
     heaviest: float | None = None,
-) -> Steps:
+) -> WeightedEcdf:
     """A cell for each group. With `heaviest`, the largest of them, the rows have a `weight`.
 
-    `level` is as for `Thinning`, and the other arguments are as for `select_ranks`.
+    `level` is as for `EcdfGrid`, and the other arguments are as for `select_ranks`.
     """
-    thinning, weight, exponent = Thinning.of(level, len(sizes)), F.lit(1).cast("long"), 0
+    thinning, weight, exponent = EcdfGrid.of(level, len(sizes)), F.lit(1).cast("long"), 0
     if heaviest:
         exponent = min(62 - int(sizes.sum()).bit_length() - math.frexp(heaviest)[1], 1000)
         weight = F.greatest((F.col("weight") * 2.0**exponent).cast("long"), weight)
@@ -82,13 +82,15 @@ def select_steps(
     weights = (np.ldexp(each.to_numpy()[order], -exponent) for each in found.columns[-2:])
     if len(np.unique(cells)) < len(sizes):
         raise SourceChangedError
-    return Steps.of_sorted(cells[order], scores[order] + 0.0, *weights)
+    return WeightedEcdf.of_sorted(cells[order], scores[order] + 0.0, *weights)
 
 
 def _bucket(frame: DataFrame, column: str, count: int) -> Column:
     """It never falls as the value rises, since no rounded step of it does."""
-    pilot = [row[0] for row in frame.select(column).limit(_PILOT_ROWS).collect()] if count else []
-    distinct = np.unique([value for value in pilot if math.isfinite(value)])
+    quick_model = (
+        [row[0] for row in frame.select(column).limit(_PILOT_ROWS).collect()] if count else []
+    )
+    distinct = np.unique([value for value in quick_model if math.isfinite(value)])
     low, centre, high = np.quantile(distinct, [0.1, 0.5, 0.9]) if len(distinct) else (0, 0, 0)
     distance = (F.col(column) - float(centre)) / (float(high - low) / 2 or 1.0)
     share = F.when(distance > 0, 2 - 1 / (1 + distance)).otherwise(1 / (1 - distance))

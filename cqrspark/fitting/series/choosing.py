@@ -13,7 +13,7 @@ from cqrspark.features.encoding import Encoding
 from cqrspark.features.kind import Feature
 from cqrspark.features.kinds import MOMENTS, width_of
 from cqrspark.features.times import DAY
-from cqrspark.fitting.outlook import clocks_in
+from cqrspark.fitting.outlook import time_features_in
 from cqrspark.fitting.parts import count_beyond
 from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.rows.series_ids import series_identity
@@ -22,7 +22,7 @@ from cqrspark.fitting.split import Split
 from cqrspark.fitting.timeline import Timeline
 from cqrspark.fitting.training_table import read_features
 from cqrspark.learners.interface import TrainingSet
-from cqrspark.learners.series.choice import Trial
+from cqrspark.learners.series.choice import MemorySearch
 from cqrspark.learners.series.follower import Follower, series_ids
 from cqrspark.learners.series.memory import Memory
 from cqrspark.learners.series.pooling import SeriesPool
@@ -115,9 +115,9 @@ def follower_of(
         raise DataError(f"No early row has a time in {settings.time_col!r}. Series need one.")
 
     blank = _steps(times[order].max(), timeline, is_calendar)
-    hidden = clocks_in(encoding, data, settings, is_calendar).hidden(data)
+    hidden = time_features_in(encoding, data, settings, is_calendar).hidden(data)
     columns = np.setdiff1d(np.arange(width_of(*encoding.features)), hidden)
-    trial = Trial(
+    trial = MemorySearch(
         data, ids[order], times[order], blank, max(timeline.length / blank.length, 1), columns
     )
     with threadpool_limits(1, "blas"):

@@ -12,14 +12,14 @@ from pyspark.sql import functions as F
 
 from cqrspark.features.kind import doubles
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.rows.tally import Tally
+from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.series.choosing import series_hash
 from cqrspark.fitting.split import Part, Split
 from cqrspark.fitting.timeline import Timeline
 from cqrspark.fitting.training_table import OF_SERIES
 from cqrspark.learners.series.choice import periods_of
 from cqrspark.learners.series.follower import Follower
-from cqrspark.learners.series.kernel import Cells, changes
+from cqrspark.learners.series.kernel import StepSums, changes
 from cqrspark.learners.series.pooling import SeriesPool
 from cqrspark.learners.series.table import SeriesTable
 from cqrspark.progress import log, step
@@ -88,7 +88,7 @@ def not_counted(part: Part, rows: LabelledRows, table: SeriesTable) -> Part:
         spark, _counted, shipping.shipped(spark, table), inputs, {"it": "boolean"}
     )
     frame = part.frame.where(opaque_test(~counted["it"]))
-    return Part(frame, Tally.of(frame))
+    return Part(frame, RowChecksum.of(frame))
 
 
 def advanced(
@@ -155,7 +155,7 @@ def _walk(table: pa.Table, job: _Job) -> Iterator[pa.RecordBatch]:
         early = periods_of(ids, steps, max(timeline.length / memory.length, 1))
         in_window = timeline.blocks_of(times) >= timeline.first
         periods = np.where(in_window, timeline.windows_back(times) + 0.5, early)
-    cells, cell = Cells.of(np.cumsum(starts) - 1, steps, at, values, periods)
+    cells, cell = StepSums.of(np.cumsum(starts) - 1, steps, at, values, periods)
     begun = job.known.states(ids[starts]) if job.known else ()
     walk = memory.walk(cells, periods[changes(cell)], *begun)
     ends = pa.array([pickle.dumps((ids[starts], walk.states, walk.seen))])

@@ -12,10 +12,10 @@ from pyspark import BarrierTaskContext
 
 from cqrspark.errors import WorkerError, first_line
 from cqrspark.fitting.learned import Learned, sampled_fingerprints
-from cqrspark.fitting.rows.tally import Tally
+from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.split import Part
 from cqrspark.fitting.training_table import Prepared, extras_in
-from cqrspark.fitting.workers.barrier_team import BarrierTeam
+from cqrspark.fitting.workers.barrier_team import TorchCommunicator
 from cqrspark.spark import compat, shipping
 from cqrspark.storable import to_plain
 
@@ -47,7 +47,7 @@ def train_on_workers(
         ) from error
     results = (pickle.loads(row.result) for row in finished)
     reports, tallies, prints, tuned = zip(*results, strict=True)
-    part.confirm(Tally.total(tallies))
+    part.confirm(RowChecksum.total(tallies))
     if len({report["weights"] for report in reports}) > 1:
         raise WorkerError("The workers ended with different weights. Use train_on='driver'.")
     learned = next(filter(None, tuned))
@@ -58,20 +58,25 @@ def train_on_workers(
 
 def _train_share(
     table: pa.Table, prepared: Prepared, remembered: float
-) -> tuple[dict[str, Any], Tally, np.ndarray, Learned | None]:
+) -> tuple[dict[str, Any], RowChecksum, np.ndarray, Learned | None]:
     context = BarrierTaskContext.get()
     table = table.sort_by([("position", "ascending"), ("hash", "ascending")])
     data = prepared.training_set(table, context.cpus())
-    team = BarrierTeam(context, prepared.settings.worker_timeout)
+    communicator = TorchCommunicator(context, prepared.settings.worker_timeout)
     try:
-        trained = prepared.train(data, team)
-        sizes = team.gather(len(data))
+        trained = prepared.train(data, communicator)
+        sizes = communicator.gather(len(data))
     finally:
-        team.close()
+        communicator.close()
     weights = hashlib.sha256(json.dumps(to_plain(trained.learned.predictor)).encode()).hexdigest()
-    report = {"rank": team.rank, "rows": len(data), "weights": weights[:16]}
-    report.update(gpu=team.gpu, device=team.device)
+    report = {"rank": communicator.rank, "rows": len(data), "weights": weights[:16]}
+    report.update(gpu=communicator.gpu, device=communicator.device)
     # The largest share is a random sample of the rows, and tunes for all.
-    leads = team.rank == sizes.index(max(sizes))
+    leads = communicator.rank == sizes.index(max(sizes))
     tuned = Learned.of(trained, prepared) if leads else None
-    return report, Tally.of_arrow(table), sampled_fingerprints(data, prepared, remembered), tuned
+    return (
+        report,
+        RowChecksum.of_arrow(table),
+        sampled_fingerprints(data, prepared, remembered),
+        tuned,
+    )

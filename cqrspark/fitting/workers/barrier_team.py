@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from pyspark import BarrierTaskContext
 
-from cqrspark.learners.network.team import Team
+from cqrspark.learners.network.team import Communicator
 
 T = TypeVar("T")
 
@@ -40,7 +40,7 @@ def interface_settings(host: str) -> dict[str, str]:
     return {}
 
 
-class BarrierTeam(Team):
+class TorchCommunicator(Communicator):
     def __init__(self, context: BarrierTaskContext, timeout: int) -> None:
         import torch
         from torch import distributed

@@ -6,7 +6,7 @@ import numpy as np
 
 from cqrspark.conformal.band import Band
 from cqrspark.conformal.curve import Curve
-from cqrspark.learners.bands.windows import Window, bands
+from cqrspark.learners.bands.windows import QuantileWindow, bands
 from cqrspark.learners.interface import Predictor
 from cqrspark.storable import check, storable
 
@@ -49,10 +49,10 @@ class LabelScale:
 
 @storable("band_model")
 @dataclass(frozen=True)
-class LearnedBands:
+class BandModel:
     predictor: Predictor
     label_scale: LabelScale
-    windows: tuple[Window, ...]  # one for each coverage level
+    windows: tuple[QuantileWindow, ...]  # one for each coverage level
     probabilities: np.ndarray | None = None  # of the predictor, if the model needs a `Curve`
 
     def __post_init__(self) -> None:

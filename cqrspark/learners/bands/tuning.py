@@ -7,7 +7,7 @@ import numpy as np
 
 from cqrspark.conformal.metrics import interval_scores
 from cqrspark.conformal.rule import Rule
-from cqrspark.learners.bands.windows import Window, bands
+from cqrspark.learners.bands.windows import QuantileWindow, bands
 from cqrspark.learners.interface import QuantileGrid
 
 OBJECTIVES = ("score", "width", "coverage", "none")
@@ -68,7 +68,7 @@ class Tuner:
     rule: Rule
     tune: str
 
-    def choose(self, coverage: float) -> tuple[Window, float]:
+    def choose(self, coverage: float) -> tuple[QuantileWindow, float]:
         """The window for one level, and its out-of-fold objective (NaN with too few rows)."""
         nominal = int(np.abs(self.grid - _nominal_tail(coverage)).argmin())
         best = self._fixed(nominal, len(self.grid) - 1 - nominal)
@@ -87,7 +87,7 @@ class Tuner:
                     best, losses = rival, rival_losses
         return best, float(losses.mean())
 
-    def _families(self, coverage: float) -> Iterator[list[Window]]:
+    def _families(self, coverage: float) -> Iterator[list[QuantileWindow]]:
         yield self._equal_tails()
         if self.tune != "width":
             return
@@ -103,27 +103,27 @@ class Tuner:
             enough = np.flatnonzero(mass >= least - 1e-9)
             pairs = enough[np.unique(lower[enough], return_index=True)[1]]
             text = f"each row's shortest window of mass {least:.3g}"
-            shortest.append(Window(lower[pairs], upper[pairs], np.zeros(len(pairs)), text))
+            shortest.append(QuantileWindow(lower[pairs], upper[pairs], np.zeros(len(pairs)), text))
         yield shortest
 
         typical = (self.quantiles[upper[fixed]] - self.quantiles[lower[fixed]]).mean()
         text = "each row's window of most mass for its width"
-        yield [Window(lower, upper, -typical * 1.5**i * mass, text) for i in range(-2, 7)]
+        yield [QuantileWindow(lower, upper, -typical * 1.5**i * mass, text) for i in range(-2, 7)]
 
-    def _equal_tails(self) -> list[Window]:
+    def _equal_tails(self) -> list[QuantileWindow]:
         return [self._fixed(i, len(self.grid) - 1 - i) for i in range(len(self.grid) // 2)]
 
-    def _fixed(self, lower: int, upper: int) -> Window:
+    def _fixed(self, lower: int, upper: int) -> QuantileWindow:
         text = f"quantiles {self.grid[lower]:.4g} and {self.grid[upper]:.4g}"
-        return Window(np.array([lower]), np.array([upper]), np.zeros(1), text)
+        return QuantileWindow(np.array([lower]), np.array([upper]), np.zeros(1), text)
 
-    def _raw_gap(self, window: Window, coverage: float) -> float:
+    def _raw_gap(self, window: QuantileWindow, coverage: float) -> float:
         """The paper's rule: the raw band should miss twice as often as the interval may."""
         low, high = window.edges(self.quantiles)
         covered = ((low <= self.label) & (self.label <= high)).mean()
         return abs(covered - max(2 * coverage - 1, coverage / 2))
 
-    def _losses(self, window: Window, coverage: float) -> np.ndarray:
+    def _losses(self, window: QuantileWindow, coverage: float) -> np.ndarray:
         band = bands((window,), self.quantiles, len(self.grid) // 2)
         rule, corrections = self.rule.calibrate(band, self.label, [coverage])
         _, (lower,), (upper,), _ = rule.intervals(band, corrections)

@@ -10,7 +10,7 @@ from cqrspark.storable import check_array, storable
 
 @storable("window")
 @dataclass(frozen=True)
-class Window:
+class QuantileWindow:
     """Pairs of positions in the grid of quantiles. A row takes the pair of least width + handicap.
 
     One pair is the usual fixed band. Pairs of equal mass give each row its shortest window. A
@@ -41,6 +41,6 @@ class Window:
         return quantiles[self.lower[choice], rows], quantiles[self.upper[choice], rows]
 
 
-def bands(windows: tuple[Window, ...], quantiles: np.ndarray, median: int) -> Band:
+def bands(windows: tuple[QuantileWindow, ...], quantiles: np.ndarray, median: int) -> Band:
     low, high = np.array([window.edges(quantiles) for window in windows]).transpose(1, 0, 2)
     return Band(low, np.clip(quantiles[median], low, high), high)

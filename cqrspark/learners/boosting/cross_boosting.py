@@ -14,7 +14,7 @@ _MIN_GAIN_PER_ROUND = 2e-5
 _ROUNDS_PER_CHECK = 5
 
 
-class Stage(NamedTuple):
+class BoostingStage(NamedTuple):
     terms: list[Term]
     out_of_fold: np.ndarray  # raw scores; NaN outside the fitted folds
 
@@ -65,7 +65,7 @@ class CrossBooster:
         max_rounds: int,
         patience: int,
         weight: np.ndarray | None = None,
-    ) -> Stage:
+    ) -> BoostingStage:
         """The folds' mean, boosted from zero. `params["objective"]` is l2, gamma or quantile."""
         boosters = []
         for mask, (train, valid) in zip(self._masks, self._parts, strict=True):
@@ -89,22 +89,24 @@ class CrossBooster:
                 break
         out_of_fold = np.full(len(target), np.nan)
         out_of_fold[rows] = np.log(best) if params["objective"] == "gamma" else best
-        return Stage([Term(each, best_rounds, 1 / len(boosters)) for each in boosters], out_of_fold)
+        return BoostingStage(
+            [Term(each, best_rounds, 1 / len(boosters)) for each in boosters], out_of_fold
+        )
 
     def refit(
         self,
-        stage: Stage,
+        stage: BoostingStage,
         target: np.ndarray,
         params: dict[str, Any],
         max_rounds: int,
         weight: np.ndarray | None = None,
-    ) -> Stage:
+    ) -> BoostingStage:
         """One model of all the rows in place of the folds'. More rows bear a few more rounds."""
         rounds = min(max_rounds, int(stage.terms[0].rounds * (1 + self._masks[0].mean() / 2)))
         booster = self._booster(self._whole, slice(None), target, params, weight)
         for _ in range(rounds):
             booster.update()
-        return Stage([Term(booster, rounds)], stage.out_of_fold)
+        return BoostingStage([Term(booster, rounds)], stage.out_of_fold)
 
     def _booster(
         self,

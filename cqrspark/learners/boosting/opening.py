@@ -14,13 +14,13 @@ _ROWS, _ROUNDS = 15_000, 20
 _SHARP = 0.3  # of the label's mean distance from its median, the share that the trial leaves
 
 
-class Opening(NamedTuple):
+class CentreTrial(NamedTuple):
     index_weight: float  # whether the trees start from the linear index, or from nothing
     contrasts: DenseModel | None  # None unless they help: they crowd out the other columns
     is_sharp: bool  # so little is noise that the width is mostly the trees' own error
 
 
-def try_openings(data: TrainingSet, index: np.ndarray, contrasts: DenseModel | None) -> Opening:
+def try_centres(data: TrainingSet, index: np.ndarray, contrasts: DenseModel | None) -> CentreTrial:
     rows = data.sampled_rows(_ROWS)
     sample, index = data.take(rows), index[rows]
 
@@ -40,4 +40,4 @@ def try_openings(data: TrainingSet, index: np.ndarray, contrasts: DenseModel | N
         extra = np.column_stack([contrasts.predict(sample.features), index])
         contrasts = contrasts if errors(extra, weight)[weight] < 0.99 * error else None
     whole = np.abs(sample.label - np.median(sample.label)).mean()
-    return Opening(weight, contrasts, bool(error < _SHARP * whole))
+    return CentreTrial(weight, contrasts, bool(error < _SHARP * whole))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cqrspark.learners.boosting.cross_boosting import CrossBooster, Stage
+from cqrspark.learners.boosting.cross_boosting import BoostingStage, CrossBooster
 from cqrspark.learners.boosting.ridge import Line, fit_index
 from cqrspark.learners.interface import TrainingSet
 
@@ -12,10 +12,10 @@ _MAX_ROWS, _MAX_CELLS, _ROUNDS = 16_000, 1_000_000, 30
 
 
 @dataclass(frozen=True)
-class Pilot:
+class QuickModel:
     columns: np.ndarray
     line: Line | None = None
-    trees: Stage | None = None
+    trees: BoostingStage | None = None
 
     def predict(self, features: np.ndarray) -> np.ndarray:
         if not (self.line and self.trees):
@@ -24,7 +24,7 @@ class Pilot:
         return self.line.predict(features)[:, 0] + self.trees.predict(features)
 
     @classmethod
-    def fit(cls, data: TrainingSet, columns: np.ndarray) -> tuple["Pilot", np.ndarray]:
+    def fit(cls, data: TrainingSet, columns: np.ndarray) -> tuple["QuickModel", np.ndarray]:
         """The pilot of these columns, and its prediction for each row without that row."""
         if not len(columns):
             return cls(columns), np.zeros(len(data))
@@ -36,14 +36,16 @@ class Pilot:
         halves = sample.folds(2)
         booster = CrossBooster(sample, [halves == 0, halves == 1], bins=63)
         trees = booster.fit(sample.label - index, params, _ROUNDS, patience=5)
-        pilot = cls(columns, line, trees._replace(out_of_fold=np.empty(0)))
-        predicted = pilot.predict(data.features) if len(rows) < len(data) else np.empty(len(data))
+        quick_model = cls(columns, line, trees._replace(out_of_fold=np.empty(0)))
+        predicted = (
+            quick_model.predict(data.features) if len(rows) < len(data) else np.empty(len(data))
+        )
         predicted[rows] = index + trees.out_of_fold
-        return pilot, predicted
+        return quick_model, predicted
 
 
-def pilot_predictions(data: TrainingSet, label: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def quick_predictions(data: TrainingSet, label: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """For a label in any unit."""
     shift, scale = label.mean(), label.std() or 1.0
     standard = ((label - shift) / scale).astype(np.float32).astype(np.float64)
-    return shift + scale * Pilot.fit(replace(data, label=standard), columns)[1]
+    return shift + scale * QuickModel.fit(replace(data, label=standard), columns)[1]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cqrspark.learners.boosting.cross_boosting import CrossBooster, Stage
+from cqrspark.learners.boosting.cross_boosting import BoostingStage, CrossBooster
 from cqrspark.learners.interface import FOLDS, QuantileGrid, TrainingSet
 
 LARGE_ROWS = 25_000
@@ -28,13 +28,13 @@ class _Size(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Effort:
+class StageParams:
     params: dict[str, Any]
     max_rounds: int
     patience: int
 
-    def changed(self, **params: Any) -> "Effort":
-        return Effort({**self.params, **params}, self.max_rounds, self.patience)
+    def changed(self, **params: Any) -> "StageParams":
+        return StageParams({**self.params, **params}, self.max_rounds, self.patience)
 
 
 @dataclass(frozen=True)
@@ -42,13 +42,13 @@ class Plan:
     """A small table can afford five folds and slow learning, and gains most from them."""
 
     rows: int
-    centre: Effort
-    spread: Effort
-    shift: Effort
+    centre: StageParams
+    spread: StageParams
+    shift: StageParams
     bins: int
     centre_folds: int
     residual_folds: int  # how many of the five get a model
-    is_rehearsal: bool
+    is_fold_model: bool
 
     @classmethod
     def of(
@@ -70,7 +70,7 @@ class Plan:
             share = float(np.clip(8 / data.features.shape[1], 0.4, 0.8))
             size = _Size(0.1, min(root, 160), share, (min(int(1.2 * root), 270), 80, 50), 127, 2)
         is_large = rows >= LARGE_ROWS
-        if grid.is_rehearsal:
+        if grid.is_fold_model:
             size = size.hurried()
         centre = {
             **({} if is_large else {"bagging_fraction": 0.75, "bagging_freq": 1}),
@@ -90,7 +90,7 @@ class Plan:
         residual = {
             **centre,
             "feature_fraction": 0.6,
-            "learning_rate": min(size.learning_rate, 0.2 if grid.is_rehearsal else 0.1),
+            "learning_rate": min(size.learning_rate, 0.2 if grid.is_fold_model else 0.1),
             "num_leaves": int(np.clip(leaves, 2, centre["num_leaves"])),
             "min_data_in_leaf": max(20, least),
         }
@@ -99,14 +99,14 @@ class Plan:
             most = max_rounds, min(max_rounds, most[1]), min(max_rounds, most[2])
         return cls(
             rows,
-            Effort(centre, most[0], 20),
-            Effort({**residual, "objective": "gamma"}, most[1], 15),
-            Effort({**residual, "objective": "quantile", "learning_rate": 0.15}, most[2], 10),
+            StageParams(centre, most[0], 20),
+            StageParams({**residual, "objective": "gamma"}, most[1], 15),
+            StageParams({**residual, "objective": "quantile", "learning_rate": 0.15}, most[2], 10),
             size.bins,
             # A model of half the rows would lose to other learners' models of four fifths.
             centre_folds=FOLDS if grid.is_contest else size.folds,
-            residual_folds=1 if is_large or grid.is_rehearsal else FOLDS,
-            is_rehearsal=grid.is_rehearsal,
+            residual_folds=1 if is_large or grid.is_fold_model else FOLDS,
+            is_fold_model=grid.is_fold_model,
         )
 
     def booster(self, data: TrainingSet, folds: np.ndarray, fitted: int) -> CrossBooster:
@@ -117,15 +117,15 @@ class Plan:
         self,
         booster: CrossBooster,
         target: np.ndarray,
-        effort: Effort,
+        effort: StageParams,
         weight: np.ndarray | None = None,
-    ) -> Stage:
+    ) -> BoostingStage:
         """The folds choose the rounds for one model. A single fold's model is kept as it is.
 
         So is the folds' mean on a small table with a weak signal, where it is narrower and cheap.
         """
         stage = booster.fit(target, effort.params, effort.max_rounds, effort.patience, weight)
         is_cheap = self.rows < _AVERAGED_ROWS and stage.terms[0].rounds <= _AVERAGED_ROUNDS
-        if len(stage.terms) == 1 or is_cheap or self.is_rehearsal:
+        if len(stage.terms) == 1 or is_cheap or self.is_fold_model:
             return stage
         return booster.refit(stage, target, effort.params, effort.max_rounds, weight)

@@ -17,21 +17,21 @@ from cqrspark.declared import Declared, flag, number, setting, whole
 from cqrspark.learners.boosting.centre import blended, single
 from cqrspark.learners.boosting.contrasts import fit_contrasts
 from cqrspark.learners.boosting.lightgbm_export import export
-from cqrspark.learners.boosting.opening import try_openings
+from cqrspark.learners.boosting.opening import try_centres
 from cqrspark.learners.boosting.plan import LARGE_ROWS, Plan
 from cqrspark.learners.boosting.ridge import fit_index
 from cqrspark.learners.dense_model import DenseModel
 from cqrspark.learners.interface import (
     FOLDS,
+    LearnerResult,
     Predictor,
     QuantileGrid,
-    TrainedPredictor,
     TrainingSet,
 )
 from cqrspark.learners.kernels.boosted import BoostedTrees, Chain
 from cqrspark.learners.kernels.replay import MAX_LEAVES
 from cqrspark.learners.rounding import rounded
-from cqrspark.learners.warp import Warp, Warped
+from cqrspark.learners.warp import RootTransform, RootTransformed
 from cqrspark.storable import check, check_array, storable
 
 _DERIVED = 4  # index, centre, spread, headroom
@@ -94,15 +94,15 @@ class Boosting(Declared):
     min_data_in_leaf: int | None = setting(None, whole(1, 10**9))
     warp: bool = setting(True, flag)
 
-    def train(self, data: TrainingSet, grid: QuantileGrid) -> TrainedPredictor:
-        warp = Warp.learn(data.label) if self.warp else Warp()
+    def train(self, data: TrainingSet, grid: QuantileGrid) -> LearnerResult:
+        warp = RootTransform.learn(data.label) if self.warp else RootTransform()
         data = replace(data, label=warp.forward(data.label))
         label_floor = float(data.label.min())
         chosen = {name: value for name in _CENTRE_OPTIONS if (value := getattr(self, name))}
         plain, (index_model, index), contrasts = data, fit_index(data), fit_contrasts(data)
         start, is_sharp = None, False
-        if len(data) >= LARGE_ROWS or (grid.is_rehearsal and len(data) >= _OPENING_ROWS):
-            start, contrasts, is_sharp = try_openings(data, index, contrasts)
+        if len(data) >= LARGE_ROWS or (grid.is_fold_model and len(data) >= _OPENING_ROWS):
+            start, contrasts, is_sharp = try_centres(data, index, contrasts)
         features = _with_room(data.features, contrasts)
         categories = np.pad(data.categories, (0, features.shape[1] - len(data.categories)))
         data = replace(data, features=features, categories=categories)
@@ -159,7 +159,7 @@ class Boosting(Declared):
         shifts = np.array([stage.out_of_fold for stage in shift_stages])
         out_of_fold[rows] = warp.backward(model.quantiles(centre, spread, shifts))
         trees = sum(len(part.tree_splits) for part in (model.centre, model.spread, model.shifts))
-        return TrainedPredictor(Warped(warp, model), out_of_fold, {"trees": trees})
+        return LearnerResult(RootTransformed(warp, model), out_of_fold, {"trees": trees})
 
 
 def _with_room(features: np.ndarray, contrasts: DenseModel | None) -> np.ndarray:

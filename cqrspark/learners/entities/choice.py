@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cqrspark.features.text import FEW_CATEGORIES
-from cqrspark.learners.boosting.pilot import Pilot
+from cqrspark.learners.boosting.pilot import QuickModel
 from cqrspark.learners.entities.totals import ids_in, out_of_fold_levels
 from cqrspark.learners.interface import TrainingSet
 
@@ -40,7 +40,7 @@ def choose(data: TrainingSet, candidates: Sequence[Candidate], thinning: float) 
     if not candidates:
         return []
     texts = [each for each in candidates if each.code is not None]
-    residual = data.label - Pilot.fit(data, other_columns(len(data.categories), texts))[1]
+    residual = data.label - QuickModel.fit(data, other_columns(len(data.categories), texts))[1]
     folds = data.folds()
     chosen: list[Candidate] = []
     while candidates and len(chosen) < MAX_ENTITIES:

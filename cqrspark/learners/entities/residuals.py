@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cqrspark.learners.boosting.pilot import Pilot
+from cqrspark.learners.boosting.pilot import QuickModel
 from cqrspark.learners.entities.choice import Candidate, other_columns
-from cqrspark.learners.entities.totals import Pool, Totals, out_of_fold_levels
+from cqrspark.learners.entities.totals import IdPool, IdSums, out_of_fold_levels
 from cqrspark.learners.interface import TrainingSet
 
 # Another entity's level holds a share of each of its rows' labels, so only a firm one is taken off.
@@ -19,8 +19,8 @@ FARTHEST = 64.0  # in deviations of the label
 @dataclass(frozen=True)
 class Residuals:
     entities: tuple[Candidate, ...]
-    pilot: Pilot
-    totals: tuple[Totals, ...]  # of the ids with a firm level
+    quick_model: QuickModel
+    totals: tuple[IdSums, ...]  # of the ids with a firm level
     levels: tuple[np.ndarray, ...]  # theirs, and then a zero for all the others
 
     @classmethod
@@ -31,20 +31,22 @@ class Residuals:
         honest, firm = np.zeros((2, len(entities), len(data)))
         found: list = [None] * len(entities)
         for _ in range(_SWEEPS):
-            pilot, base = Pilot.fit(replace(data, label=data.label - honest.sum(axis=0)), columns)
+            quick_model, base = QuickModel.fit(
+                replace(data, label=data.label - honest.sum(axis=0)), columns
+            )
             for i, column in enumerate(ids):
                 left = data.label - base - honest.sum(axis=0) + honest[i]
                 honest[i] = out_of_fold_levels(column, left, folds)
-                totals = Totals.of(column, data.label - base - firm.sum(axis=0) + firm[i])
+                totals = IdSums.of(column, data.label - base - firm.sum(axis=0) + firm[i])
                 kept = totals.commonest(max(1, (totals.sums[0] >= _FIRM_ROWS).sum()))
-                levels = Pool.of(totals).estimates(kept.sums)[0] * (kept.sums[0] >= _FIRM_ROWS)
+                levels = IdPool.of(totals).estimates(kept.sums)[0] * (kept.sums[0] >= _FIRM_ROWS)
                 found[i] = kept, np.append(levels, 0)
                 firm[i] = found[i][1][kept.places(column)]
-        return cls(tuple(entities), pilot, *zip(*found, strict=True))
+        return cls(tuple(entities), quick_model, *zip(*found, strict=True))
 
     def of(self, features: np.ndarray, label: np.ndarray) -> np.ndarray:
         """(entities, rows), for a standardized label."""
         parts = zip(self.entities, self.totals, self.levels, strict=True)
         firm = np.array([each[of.places(features[:, e.column])] for e, of, each in parts])
-        left = label - self.pilot.predict(features) - firm.sum(axis=0)
+        left = label - self.quick_model.predict(features) - firm.sum(axis=0)
         return np.clip(left + firm, -FARTHEST, FARTHEST)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cqrspark.learners.entities.choice import Candidate
-from cqrspark.learners.entities.totals import Pool, Totals, ids_in
+from cqrspark.learners.entities.totals import IdPool, IdSums, ids_in
 from cqrspark.learners.interface import Predictor, TrainingSet
 from cqrspark.lookup import Lookup
 from cqrspark.storable import check, check_array, storable
@@ -33,8 +33,8 @@ class EntityTable:
         check(self.widening >= 0 and (self.ids[1:] > self.ids[:-1]).all(), "entities")
 
     @classmethod
-    def of(cls, column: int, totals: Totals, learner_rows: int) -> "EntityTable":
-        pool, rows = Pool.of(totals), totals.sums[0]
+    def of(cls, column: int, totals: IdSums, learner_rows: int) -> "EntityTable":
+        pool, rows = IdPool.of(totals), totals.sums[0]
         sums = np.pad(totals.sums, ((0, 0), (0, 1)))
         values, widening = _values(pool, sums, sums[0]), 0.0
         if (rows == 1).sum() / rows.sum() < max(_NEW_SHARE, _NEW_ROWS / learner_rows):
@@ -55,7 +55,7 @@ class EntityTable:
         return self._lookup.places(ids_in(features[:, self.column]))
 
 
-def _values(pool: Pool, sums: np.ndarray, other_rows: np.ndarray) -> np.ndarray:
+def _values(pool: IdPool, sums: np.ndarray, other_rows: np.ndarray) -> np.ndarray:
     # The count is coarse, or trees would tell the ids apart by it.
     count = np.floor(2 * np.log2(1 + other_rows))
     return np.vstack([pool.estimates(sums), count]).astype(np.float32)
@@ -101,7 +101,7 @@ def _joined(features: np.ndarray, kept: np.ndarray, values: Sequence[np.ndarray]
     return np.vstack([features.T[:0], *(features[:, column] for column in kept), *values]).T
 
 
-def within_limits(totals: Sequence[Totals]) -> list[Totals]:
+def within_limits(totals: Sequence[IdSums]) -> list[IdSums]:
     """The commonest ids of each entity. The entities with the most ids give up theirs first."""
     limits, room = {}, MAX_IDS_IN_ALL
     for done, i in enumerate(np.argsort([len(each.ids) for each in totals], kind="stable")):
@@ -110,7 +110,7 @@ def within_limits(totals: Sequence[Totals]) -> list[Totals]:
     return [each.commonest(limits[i]) for i, each in enumerate(totals)]
 
 
-def kept_columns(width: int, entities: Sequence[Candidate], totals: Sequence[Totals]) -> np.ndarray:
+def kept_columns(width: int, entities: Sequence[Candidate], totals: Sequence[IdSums]) -> np.ndarray:
     """Never a text's hash, and its categories only if they have rows enough to split on."""
     hidden = []
     for entity, (rows, *_) in zip(entities, (each.sums for each in totals), strict=True):
@@ -124,7 +124,7 @@ def out_of_fold(
     data: TrainingSet,
     kept: np.ndarray,
     entities: Sequence[Candidate],
-    totals: Sequence[Totals],
+    totals: Sequence[IdSums],
     residuals: np.ndarray,
 ) -> TrainingSet:
     """The rows as the learner gets them. No row's values hold its own label, or its key's."""
@@ -132,7 +132,7 @@ def out_of_fold(
     for entity, each, residual in zip(entities, totals, residuals, strict=True):
         places = each.places(data.features[:, entity.column])
         others = np.where(places < 0, 0, each.sums[0, places] - 1)
-        values.append(_values(Pool.of(each), each.out_of_fold(places, residual, folds), others))
+        values.append(_values(IdPool.of(each), each.out_of_fold(places, residual, folds), others))
     return _with_values(data, kept, values)
 
 
@@ -140,8 +140,8 @@ def looking_back(
     data: TrainingSet,
     kept: np.ndarray,
     entities: Sequence[Candidate],
-    totals: Sequence[Totals],
-    by_block: Sequence[tuple[int, Sequence[Totals]]],
+    totals: Sequence[IdSums],
+    by_block: Sequence[tuple[int, Sequence[IdSums]]],
 ) -> TrainingSet:
     """The same for rows in time. A row's values come from earlier blocks, as a later row's will."""
     assert data.blocks is not None
@@ -149,7 +149,7 @@ def looking_back(
     for i, (entity, each) in enumerate(zip(entities, totals, strict=True)):
         parts = [(block, part[i]) for block, part in by_block]
         sums = each.earlier(each.places(data.features[:, entity.column]), data.blocks, parts)
-        values.append(_values(Pool.of(each), sums, sums[0]))
+        values.append(_values(IdPool.of(each), sums, sums[0]))
     return _with_values(data, kept, values)
 
 

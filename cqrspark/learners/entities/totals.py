@@ -15,26 +15,26 @@ def ids_in(column: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(column), -np.inf, column + 0.0)
 
 
-class Totals(NamedTuple):
+class IdSums(NamedTuple):
     ids: np.ndarray  # ascending
     sums: np.ndarray  # (3, ids): of 1, of the residual and of its square
 
     @classmethod
-    def of(cls, column: np.ndarray, residual: np.ndarray) -> "Totals":
+    def of(cls, column: np.ndarray, residual: np.ndarray) -> "IdSums":
         return cls.summed(ids_in(column), _powers(residual))
 
     @classmethod
-    def summed(cls, ids: np.ndarray, terms: np.ndarray) -> "Totals":
+    def summed(cls, ids: np.ndarray, terms: np.ndarray) -> "IdSums":
         places, distinct = pd.factorize(ids, sort=True)
         return cls(distinct, _sums(places, terms, len(distinct)))
 
     @classmethod
-    def joined(cls, parts: Sequence["Totals"]) -> "Totals":
+    def joined(cls, parts: Sequence["IdSums"]) -> "IdSums":
         return cls.summed(*(np.hstack(each) for each in zip(*parts, strict=True)))
 
-    def commonest(self, most: int) -> "Totals":
+    def commonest(self, most: int) -> "IdSums":
         kept = np.sort(np.argsort(-self.sums[0], kind="stable")[:most])
-        return Totals(self.ids[kept], self.sums[:, kept])
+        return IdSums(self.ids[kept], self.sums[:, kept])
 
     def places(self, column: np.ndarray) -> np.ndarray:
         """Where each row's id is, or -1."""
@@ -50,7 +50,7 @@ class Totals(NamedTuple):
         return np.where((places >= 0) & (sums[0] > 0), sums, 0)
 
     def earlier(
-        self, places: np.ndarray, blocks: np.ndarray, parts: Sequence[tuple[int, "Totals"]]
+        self, places: np.ndarray, blocks: np.ndarray, parts: Sequence[tuple[int, "IdSums"]]
     ) -> np.ndarray:
         """For each row: its id's sums over the `parts` of the blocks before its own."""
         running, sums = np.zeros((3, len(self.ids) + 1)), np.zeros((3, len(places)))
@@ -72,7 +72,7 @@ def _sums(places: np.ndarray, terms: np.ndarray, size: int) -> np.ndarray:
     return np.array([np.bincount(places, each, size) for each in terms])
 
 
-class Pool(NamedTuple):
+class IdPool(NamedTuple):
     """What the ids have in common, which is all that is known of a new one."""
 
     mean: float
@@ -81,7 +81,7 @@ class Pool(NamedTuple):
     prior_rows: float  # how many rows' worth the pool adds to an id's own variance
 
     @classmethod
-    def of(cls, totals: Totals) -> "Pool":
+    def of(cls, totals: IdSums) -> "IdPool":
         """By the method of moments."""
         rows, total, squares = totals.sums
         means, scatter, free = total / rows, np.maximum(squares - total**2 / rows, 0), rows - 1
@@ -113,6 +113,6 @@ class Pool(NamedTuple):
 
 def out_of_fold_levels(column: np.ndarray, residual: np.ndarray, folds: np.ndarray) -> np.ndarray:
     """Zero for a row whose id is in no other fold."""
-    totals = Totals.of(column, residual)
+    totals = IdSums.of(column, residual)
     sums = totals.out_of_fold(totals.places(column), residual, folds)
-    return Pool.of(totals).estimates(sums)[0]
+    return IdPool.of(totals).estimates(sums)[0]

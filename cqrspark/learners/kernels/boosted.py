@@ -11,7 +11,7 @@ from cqrspark.learners.kernels import replay
 from cqrspark.learners.kernels.bitmaps import BLOCK, empty_table
 from cqrspark.learners.kernels.buckets import Buckets
 from cqrspark.learners.kernels.columns import as_columns
-from cqrspark.learners.kernels.layout import Layout, ladder_keys
+from cqrspark.learners.kernels.layout import Layout, bin_keys
 from cqrspark.learners.kernels.trees import Trees
 from cqrspark.storable import check, storable
 
@@ -44,7 +44,7 @@ class Chain:
         self.links: list[tuple[Buckets, replay.Replay]] = []
         filled: set[int] = set()
         for model in models:
-            new = sorted(set(ladder_keys(model).tolist()) - filled)
+            new = sorted(set(bin_keys(model).tolist()) - filled)
             self.links.append(
                 (Buckets.of([layout.ladders[key] for key in new]), layout.replay(model))
             )

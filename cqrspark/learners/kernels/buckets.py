@@ -14,7 +14,7 @@ from cqrspark.learners.kernels.bitmaps import BLOCK, BYTES, either, load, repeat
 _CELLS = 2048
 
 
-class Ladder(NamedTuple):
+class ThresholdBins(NamedTuple):
     """Its bitmaps: one for each count of thresholds that a value exceeds, and one for NaN."""
 
     feature: int
@@ -23,7 +23,7 @@ class Ladder(NamedTuple):
     accumulates: bool
 
     @classmethod
-    def of_codes(cls, feature: int, first: int, codes: int) -> "Ladder":
+    def of_codes(cls, feature: int, first: int, codes: int) -> "ThresholdBins":
         """Code k gets bitmap k + 1. A fraction is cut off, as LightGBM does."""
         thresholds = np.append(-1, np.nextafter(np.arange(1.0, codes + 1), 0))
         return cls(feature, first, thresholds, False)
@@ -44,7 +44,7 @@ class Buckets(NamedTuple):
     thresholds: np.ndarray  # each ladder's, padded with infinity
 
     @classmethod
-    def of(cls, ladders: list[Ladder]) -> "Buckets":
+    def of(cls, ladders: list[ThresholdBins]) -> "Buckets":
         rows, grids, cell_starts, thresholds, start = [], [], [], [], 0
         for ladder in ladders:
             grid, cell_start, step = _grid(ladder.thresholds)

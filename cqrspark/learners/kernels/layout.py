@@ -6,37 +6,39 @@ from typing import NamedTuple
 import numpy as np
 
 from cqrspark.learners.kernels import replay
-from cqrspark.learners.kernels.buckets import Ladder
+from cqrspark.learners.kernels.buckets import ThresholdBins
 from cqrspark.learners.kernels.replay import CODES_PER_UNION, TREES_PER_SUM, Replay
 from cqrspark.learners.kernels.trees import Trees, places_within
 
 
-def ladder_keys(trees: Trees) -> np.ndarray:
+def bin_keys(trees: Trees) -> np.ndarray:
     """For each split: its feature, and in the last bit whether that is read as a category."""
     return 2 * trees.feature + (trees.category_set >= 0)
 
 
 class Layout(NamedTuple):
-    ladders: dict[int, Ladder]  # by their keys
+    ladders: dict[int, ThresholdBins]  # by their keys
     bitmaps: int
 
     @classmethod
     def of(cls, models: Sequence[Trees]) -> "Layout":
-        keys, ladders, first = [*map(ladder_keys, models)], {}, replay.BUCKETS
+        keys, ladders, first = [*map(bin_keys, models)], {}, replay.BUCKETS
         for key in np.unique(np.concatenate(keys)).tolist():
             splits = [(model, own == key) for model, own in zip(models, keys, strict=True)]
             if key % 2:
                 left = (model.left_categories[model.category_set[own]] for model, own in splits)
                 last = max(np.flatnonzero(each.any(axis=0)).max(initial=0) for each in left)
-                ladders[key] = Ladder.of_codes(key // 2, first, last + 1)
+                ladders[key] = ThresholdBins.of_codes(key // 2, first, last + 1)
             else:
                 thresholds = np.concatenate([model.threshold[own] for model, own in splits])
-                ladders[key] = Ladder(key // 2, first, np.unique(thresholds), accumulates=True)
+                ladders[key] = ThresholdBins(
+                    key // 2, first, np.unique(thresholds), accumulates=True
+                )
             first = ladders[key].missing + 1
         return cls(ladders, first)
 
     def replay(self, trees: Trees) -> Replay:
-        keys, is_category = ladder_keys(trees), trees.category_set >= 0
+        keys, is_category = bin_keys(trees), trees.category_set >= 0
         splits = np.full((len(keys), 3), replay.NONE)
         splits[:, 0] = replay.LEAVES + trees.split_leaf
         splits[is_category, 1] = replay.UNIONS + places_within(trees.tree_splits)[is_category]

@@ -8,9 +8,9 @@ from cqrspark.declared import Declared, flag, number, setting, whole
 from cqrspark.errors import require
 from cqrspark.learners.dense_model import DenseModel
 from cqrspark.learners.design import Design
-from cqrspark.learners.interface import FOLDS, QuantileGrid, TrainedPredictor, TrainingSet
-from cqrspark.learners.network.team import Team
-from cqrspark.learners.warp import Warp, Warped
+from cqrspark.learners.interface import FOLDS, LearnerResult, QuantileGrid, TrainingSet
+from cqrspark.learners.network.team import Communicator
+from cqrspark.learners.warp import RootTransform, RootTransformed
 
 
 @dataclass(frozen=True)
@@ -28,27 +28,30 @@ class Network(Declared):
     warp: bool = setting(True, flag)
 
     def train(
-        self, data: TrainingSet, grid: QuantileGrid, team: Team | None = None
-    ) -> TrainedPredictor:
-        """With a `team`, `data` is this member's share, and all members return one model."""
+        self, data: TrainingSet, grid: QuantileGrid, communicator: Communicator | None = None
+    ) -> LearnerResult:
+        """With a `communicator`, `data` is this member's share, and all members return one model."""
         require("torch", extra="torch")
         from cqrspark.learners.network.epochs import train_members
 
-        team = team or Team()
-        leads = team.rank == np.argmax(team.gather(len(data)))
+        communicator = communicator or Communicator()
+        leads = communicator.rank == np.argmax(communicator.gather(len(data)))
         mine = None
         if leads:
-            mine = Design.learn(data), Warp.learn(data.label) if self.warp else Warp()
-        design, warp = next(filter(None, team.gather(mine)))
+            mine = (
+                Design.learn(data),
+                RootTransform.learn(data.label) if self.warp else RootTransform(),
+            )
+        design, warp = next(filter(None, communicator.gather(mine)))
         folds = data.folds()
         inputs, label = design.apply(data.features).T, warp.forward(data.label)
         members, epochs, device = train_members(
-            self, inputs, label, folds, grid.probabilities, data, team
+            self, inputs, label, folds, grid.probabilities, data, communicator
         )
 
         out_of_fold = np.full((len(data), len(grid.probabilities)), np.nan)
         for fold, layers in enumerate(members):
-            member = Warped(warp, DenseModel(design, (layers,)))
+            member = RootTransformed(warp, DenseModel(design, (layers,)))
             out_of_fold[folds == fold] = member.predict(data.features[folds == fold])
         notes = {"epochs": epochs, "device": device}
-        return TrainedPredictor(Warped(warp, DenseModel(design, members)), out_of_fold, notes)
+        return LearnerResult(RootTransformed(warp, DenseModel(design, members)), out_of_fold, notes)

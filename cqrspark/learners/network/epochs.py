@@ -9,7 +9,7 @@ import torch
 
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.learners.kernels.dense import Layer
-from cqrspark.learners.network.team import Team
+from cqrspark.learners.network.team import Communicator
 
 _MIN_STEPS, _MAX_STEPS = 20, 200  # between two looks at the out-of-fold loss
 _MAX_OUT_OF_FOLD_ROWS = 50_000
@@ -22,16 +22,16 @@ def train_members(
     folds: np.ndarray,
     probabilities: np.ndarray,
     data: TrainingSet,
-    team: Team,
+    communicator: Communicator,
 ) -> tuple[tuple[tuple[Layer, ...], ...], int, str]:
     """The members' layers, the number of epochs run, and the device."""
-    device = team.device or ("cuda" if torch.cuda.is_available() else "cpu")
+    device = communicator.device or ("cuda" if torch.cuda.is_available() else "cpu")
     users_threads = torch.get_num_threads()
     torch.set_num_threads(data.threads)
     # Weight decay drives dead units' weights to denormals, on which a CPU is many times slower.
     torch.set_flush_denormal(True)
     try:
-        trainer = _Trainer(options, inputs, label, folds, probabilities, data, device, team)
+        trainer = _Trainer(options, inputs, label, folds, probabilities, data, device, communicator)
         layers, epochs = trainer.run()
     finally:
         torch.set_flush_denormal(False)
@@ -56,20 +56,20 @@ class _Trainer:
         probabilities: np.ndarray,
         data: TrainingSet,
         device: str,
-        team: Team,
+        communicator: Communicator,
     ) -> None:
         def on_device(array: np.ndarray) -> torch.Tensor:
             return torch.from_numpy(np.array(array, np.float32, order="C")).to(device)
 
-        self.options, self.team, self.device = options, team, device
+        self.options, self.communicator, self.device = options, communicator, device
         self.inputs, self.label, self.probabilities = map(
             on_device, (inputs, label[:, None], probabilities)
         )
         # (members, rows, 1): whether the member trains on the row.
         self.trains_on = on_device((folds != np.arange(options.members)[:, None])[..., None])
         self.counts = on_device(np.ones(len(label)) if data.weights is None else data.weights)
-        self.all_rows = sum(team.gather(len(label)))
-        self.shuffler = np.random.default_rng([data.seed, team.rank])
+        self.all_rows = sum(communicator.gather(len(label)))
+        self.shuffler = np.random.default_rng([data.seed, communicator.rank])
         self.noise = torch.Generator(device).manual_seed(int(self.shuffler.integers(2**31)))
 
         # All weights live in one vector, so a step needs one all-reduce and one Adam update.
@@ -102,7 +102,7 @@ class _Trainer:
                 adam.zero_grad()
                 losses = self._losses(self.weights, rows, options.dropout)
                 ((losses * self.trains_on[:, rows]).sum() / batch).backward()
-                self.team.total(self.weights.grad)
+                self.communicator.total(self.weights.grad)
                 adam.step()
                 mean.lerp_(self.weights.detach(), 1.5 / steps)
             loss = self._out_of_fold_loss(mean)
@@ -141,5 +141,5 @@ class _Trainer:
         for member in range(len(weights)):
             rows = (self.trains_on[member, :, 0] == 0).nonzero()[:_MAX_OUT_OF_FOLD_ROWS, 0]
             total[member] = self._losses(weights[member : member + 1], rows, 0.0).sum()
-        self.team.total(total)
+        self.communicator.total(total)
         return total

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
-class Team:
+class Communicator:
     """A team of one. `fitting.workers` provides the team that spans a barrier stage."""
 
     rank = 0

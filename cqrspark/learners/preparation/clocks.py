@@ -19,7 +19,7 @@ _MOVES_WITH_TIME = 0.9  # rank correlation
 _RECURRING = 2 / 3  # of the rows. A year and a half gives months as many
 
 
-class Clocks(NamedTuple):
+class TimeFeatures(NamedTuple):
     """Columns of the matrix."""
 
     time: int | None  # `time_col`, if it is a feature
@@ -88,7 +88,7 @@ def without(features: np.ndarray, hidden: np.ndarray) -> np.ndarray:
 
 @storable("hiding")
 @dataclass(frozen=True)
-class Hiding:
+class HiddenColumns:
     hidden: np.ndarray
     inner: Predictor
 

@@ -12,10 +12,10 @@ from cqrspark.learners.bands.learned import LabelScale
 from cqrspark.learners.entities.choice import Candidate, choose
 from cqrspark.learners.entities.residuals import Residuals
 from cqrspark.learners.entities.tables import within_limits
-from cqrspark.learners.entities.totals import Totals
+from cqrspark.learners.entities.totals import IdSums
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.learners.preparation.target import Target
-from cqrspark.learners.warp import Warp
+from cqrspark.learners.warp import RootTransform
 
 _ENTITY_ROWS, _ENTITY_CELLS = 250_000, 10_000_000
 _UNSCALED = LabelScale(0.0, 1.0, -np.inf, np.inf)
@@ -34,18 +34,18 @@ class Preparation:
     never_negative: bool = False
     # Entities are measured on the target as a learner sees it: standardized, and warped.
     scale: LabelScale = _UNSCALED
-    warp: Warp = field(default_factory=Warp)
+    warp: RootTransform = field(default_factory=RootTransform)
     residuals: Residuals | None = None
-    by_block: tuple[tuple[int, tuple[Totals, ...]], ...] = ()  # see `adding`
+    by_block: tuple[tuple[int, tuple[IdSums, ...]], ...] = ()  # see `adding`
     outlook: Outlook | None = None
     tied: TiedLabels | None = None
 
     @classmethod
     def of(cls, target: Target, data: TrainingSet, may_warp: bool) -> "Preparation":
-        data = target.tamed(data)
+        data = target.inliers(data)
         values = target.of(data.features, data.label)
         scale = LabelScale(float(values.mean()), float(values.std()), -np.inf, np.inf)
-        warp = Warp.learn(scale.standardize(values)) if may_warp else Warp()
+        warp = RootTransform.learn(scale.standardize(values)) if may_warp else RootTransform()
         return cls(
             target, bool(data.label.min() >= 0), scale, warp, tied=TiedLabels.learn(data.label)
         )
@@ -72,16 +72,16 @@ class Preparation:
         """With these rows added to the totals."""
         if not self.entities:
             return self
-        data = self.target.tamed(data)
+        data = self.target.inliers(data)
         ids = data.features[:, [entity.column for entity in self.entities]].T
         residuals = self.residuals_of(data.features, data.label)
         blocks = np.zeros(len(data), int) if data.blocks is None else data.blocks
         found = {}
         for block, rows in ((int(block), blocks == block) for block in np.unique(blocks)):
-            found[block] = tuple(map(Totals.of, ids[:, rows], residuals[:, rows]))
+            found[block] = tuple(map(IdSums.of, ids[:, rows], residuals[:, rows]))
         return self.adding(found)
 
-    def adding(self, totals: Mapping[int, tuple[Totals, ...]]) -> "Preparation":
+    def adding(self, totals: Mapping[int, tuple[IdSums, ...]]) -> "Preparation":
         """`totals` are by block of time. Without a backtest there is only block 0."""
         return replace(self, by_block=(*self.by_block, *totals.items()))
 
@@ -89,15 +89,15 @@ class Preparation:
         return replace(self, by_block=tuple(each for each in self.by_block if each[0] < block))
 
     @cached_property
-    def totals(self) -> tuple[Totals, ...]:
+    def totals(self) -> tuple[IdSums, ...]:
         """For each entity, over all the blocks."""
         by_entity = zip(*(totals for _, totals in self.by_block), strict=True)
-        return tuple(within_limits([Totals.joined(parts) for parts in by_entity]))
+        return tuple(within_limits([IdSums.joined(parts) for parts in by_entity]))
 
     def _measured(self, features: np.ndarray, label: np.ndarray) -> np.ndarray:
         return self.warp.forward(self.scale.standardize(self.target.of(features, label)))
 
     def _sample(self, data: TrainingSet) -> TrainingSet:
         most = min(_ENTITY_ROWS, _ENTITY_CELLS // len(data.categories))
-        sample = self.target.tamed(data.sample(most))
+        sample = self.target.inliers(data.sample(most))
         return replace(sample, label=self._measured(sample.features, sample.label))

@@ -6,11 +6,11 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from cqrspark.learners.bands.learned import LabelScale
-from cqrspark.learners.boosting.pilot import pilot_predictions
+from cqrspark.learners.boosting.pilot import quick_predictions
 from cqrspark.learners.interface import Predictor, TrainingSet
-from cqrspark.learners.preparation.wild_labels import tame_range
+from cqrspark.learners.preparation.wild_labels import inlier_range
 from cqrspark.learners.rounding import rounded
-from cqrspark.learners.warp import Warp
+from cqrspark.learners.warp import RootTransform
 from cqrspark.storable import storable
 
 _MIN_ROWS, _TRIAL_ROWS = 200, 8000
@@ -43,7 +43,7 @@ class Target:
     ) -> "Target":
         """`columns` are what a pilot may use, and `share` is the most that may be wild."""
         plain = cls(has_point).with_limits(data, columns, share)
-        data = plain.tamed(data)
+        data = plain.inliers(data)
         least = min(data.label.min(), data.features[:, 0].min() if has_point else np.inf)
         low, high = np.quantile(data.label, [0.01, 0.99])
         if not (may_log and least > 0 and high > _MIN_RATIO * low and len(data) >= _MIN_ROWS):
@@ -57,13 +57,13 @@ class Target:
 
     def with_limits(self, data: TrainingSet, columns: np.ndarray, share: float) -> "Target":
         errors = Target(self.has_point).of(data.features, data.label)
-        lowest, highest = tame_range(data, errors, columns, share)
+        lowest, highest = inlier_range(data, errors, columns, share)
         return replace(self, lowest=lowest, highest=highest)
 
     def _misses(self, data: TrainingSet, columns: np.ndarray) -> np.ndarray:
         target = self.of(data.features, data.label)
-        warp = Warp.learn(target)
-        predicted = warp.backward(pilot_predictions(data, warp.forward(target), columns))
+        warp = RootTransform.learn(target)
+        predicted = warp.backward(quick_predictions(data, warp.forward(target), columns))
         predicted = np.clip(predicted, target.min(), target.max())
         return np.abs(self.labels(data.features, predicted[:, None])[:, 0] - data.label)
 
@@ -71,13 +71,13 @@ class Target:
     def is_label(self) -> bool:
         return not self.has_point and self.least is None and self.baseline is None
 
-    def is_tame(self, features: np.ndarray, label: np.ndarray) -> np.ndarray:
+    def is_inlier(self, features: np.ndarray, label: np.ndarray) -> np.ndarray:
         errors = label - features[:, 0] if self.has_point else label
         return (errors >= self.lowest) & (errors <= self.highest)
 
-    def tamed(self, data: TrainingSet) -> TrainingSet:
-        is_tame = self.is_tame(data.features, data.label)
-        return data if is_tame.all() else data.take(is_tame)
+    def inliers(self, data: TrainingSet) -> TrainingSet:
+        is_inlier = self.is_inlier(data.features, data.label)
+        return data if is_inlier.all() else data.take(is_inlier)
 
     def of(self, features: np.ndarray, label: np.ndarray) -> np.ndarray:
         point = self._point(features)
@@ -103,7 +103,7 @@ class Target:
 
 @storable("retargeted")
 @dataclass(frozen=True)
-class Retargeted:
+class LabelTransformed:
     """A predictor of the standardized target, as one of the standardized label."""
 
     target: Target

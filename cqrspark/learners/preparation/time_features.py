@@ -15,7 +15,7 @@ _UNEQUAL = 0.15  # by how much the lengths of two months, or of two weeks with g
 _FEWEST_COUNTS = 20
 
 
-class TimeFeatures:
+class TimeFeatureTests:
     """The tests take one column of the same rows as `times`, which ascend and hold no NaN."""
 
     def __init__(self, times: np.ndarray, is_calendar: bool) -> None:

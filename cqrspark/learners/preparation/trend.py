@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cqrspark.learners.boosting.pilot import Pilot
+from cqrspark.learners.boosting.pilot import QuickModel
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.storable import check, check_array, storable
 
@@ -57,7 +57,7 @@ class Trend:
             some = TrainingSet(
                 data.features[rows], standard[rows], data.categories, None, data.seed, data.threads
             )
-            left = data.label - scale * Pilot.fit(some, others)[0].predict(data.features)
+            left = data.label - scale * QuickModel.fit(some, others)[0].predict(data.features)
             means = np.bincount(blocks, left) / sizes
             if not (path := _best_path(times, means, float(np.var(left - means[blocks])))):
                 return trend

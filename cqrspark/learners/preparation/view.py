@@ -7,7 +7,7 @@ import numpy as np
 
 from cqrspark.learners.entities import tables
 from cqrspark.learners.interface import Predictor, TrainingSet
-from cqrspark.learners.preparation.clocks import Hiding, without
+from cqrspark.learners.preparation.clocks import HiddenColumns, without
 from cqrspark.learners.preparation.preparation import Preparation
 
 
@@ -41,7 +41,7 @@ class LearnersView:
         if self.tables:
             predictor = tables.WithEntities(self.kept, self.tables, predictor)
         outlook = self.preparation.outlook
-        return Hiding(outlook.hidden, predictor) if outlook else predictor
+        return HiddenColumns(outlook.hidden, predictor) if outlook else predictor
 
     @property
     def notes(self) -> dict[str, Any]:

@@ -5,7 +5,7 @@ They are kept from the learner, since a few would widen every band. They still c
 
 import numpy as np
 
-from cqrspark.learners.boosting.pilot import pilot_predictions
+from cqrspark.learners.boosting.pilot import quick_predictions
 from cqrspark.learners.interface import TrainingSet
 
 MAX_SHARE = 0.02  # on each side
@@ -13,7 +13,7 @@ _GAP = 5  # times as far from the median as the next label
 _MIN_ROWS, _MIN_SEGMENT = 30, 10
 
 
-def tame_range(
+def inlier_range(
     data: TrainingSet, values: np.ndarray, columns: np.ndarray, share: float
 ) -> tuple[float, float]:
     """The limits past which `values` are wild. At most `share` of them lie past each."""
@@ -42,5 +42,5 @@ def _is_segment(data: TrainingSet, is_far: np.ndarray, columns: np.ndarray) -> b
     if is_far.sum() < _MIN_SEGMENT:
         return False
     rows = np.union1d(np.flatnonzero(is_far)[:500], data.sampled_rows(8000))
-    chance = pilot_predictions(data.take(rows), is_far[rows].astype(float), columns)
+    chance = quick_predictions(data.take(rows), is_far[rows].astype(float), columns)
     return bool((chance[is_far[rows]] > 0.5).mean() > 1 / 3)

@@ -3,15 +3,15 @@
 import numpy as np
 
 from cqrspark.conformal.band import Band
-from cqrspark.learners.bands.learned import LearnedBands
-from cqrspark.learners.preparation.target import Retargeted
+from cqrspark.learners.bands.learned import BandModel
+from cqrspark.learners.preparation.target import LabelTransformed
 from cqrspark.learners.series.baseline import SCALE
 
 _LEAST_SIDE = 0.02  # of the series' scale
 
 
-def never_flat(band: Band, learner: LearnedBands, features: np.ndarray) -> Band:
-    assert isinstance(learner.predictor, Retargeted)
+def never_flat(band: Band, learner: BandModel, features: np.ndarray) -> Band:
+    assert isinstance(learner.predictor, LabelTransformed)
     low, median, high = band
     side = _LEAST_SIDE * features[:, SCALE]
     if learner.predictor.target.least is not None:

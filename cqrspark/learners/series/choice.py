@@ -10,7 +10,7 @@ from cqrspark.learners.interface import TrainingSet
 from cqrspark.learners.preparation.target import Target
 from cqrspark.learners.series.effects import Effects
 from cqrspark.learners.series.follower import FARTHEST
-from cqrspark.learners.series.kernel import COUNT, ERRORS, FAST, SQUARE, STEP, Cells, changes
+from cqrspark.learners.series.kernel import COUNT, ERRORS, FAST, SQUARE, STEP, StepSums, changes
 from cqrspark.learners.series.memory import Memory
 
 _CLEAR_GAIN = 0.01  # what the log, the effects or a slope has to take off the errors
@@ -36,7 +36,7 @@ def periods_of(ids: np.ndarray, steps: np.ndarray, length: float) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Trial:
+class MemorySearch:
     data: TrainingSet  # sorted by series, then by time
     ids: np.ndarray
     times: np.ndarray
@@ -79,10 +79,10 @@ class Trial:
         values = values - effects.predict(self.data.features) if effects else values
         return np.clip(values, -FARTHEST, FARTHEST)
 
-    def _cells(self, values: np.ndarray, length: float) -> tuple[Cells, np.ndarray, np.ndarray]:
+    def _cells(self, values: np.ndarray, length: float) -> tuple[StepSums, np.ndarray, np.ndarray]:
         """The cells, each row's cell, and each cell's period."""
         series, steps = np.cumsum(changes(self.ids)) - 1, self.blank.steps(self.times)
-        cells, cell = Cells.of(series, steps, self.times, values, steps)
+        cells, cell = StepSums.of(series, steps, self.times, values, steps)
         return cells, cell, periods_of(self.ids[changes(cell)], cells.step, length)
 
     def _with_best_memory(self, target: Target, effects: Effects | None) -> Choice:

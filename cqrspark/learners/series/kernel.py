@@ -15,7 +15,7 @@ REMEMBERED_STEPS = 63
 _SURPRISE, _FIRM_ERRORS = 6.0, 4.0  # deviations; the errors that it takes to tell one
 
 
-class Cells(NamedTuple):
+class StepSums(NamedTuple):
     """The rows of one series at one step, summed up. They are sorted by series, then by time."""
 
     series: np.ndarray  # 0, 1, ...
@@ -33,7 +33,7 @@ class Cells(NamedTuple):
         time: np.ndarray,
         value: np.ndarray,
         cut: np.ndarray,
-    ) -> tuple["Cells", np.ndarray]:
+    ) -> tuple["StepSums", np.ndarray]:
         """From sorted rows, and each row's cell. A cell also ends where `cut` changes."""
         starts = changes(series, step, cut)
         cell = np.cumsum(starts) - 1
@@ -51,7 +51,7 @@ def changes(*columns: np.ndarray) -> np.ndarray:
 
 @kernel
 def advance(
-    cells: Cells,
+    cells: StepSums,
     states: np.ndarray,
     seen: np.ndarray,
     decays: np.ndarray,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cqrspark.learners.series import kernel
-from cqrspark.learners.series.kernel import AGE, FAST, MEAN, SLOW, STEP, WIDTH, Cells, changes
+from cqrspark.learners.series.kernel import AGE, FAST, MEAN, SLOW, STEP, WIDTH, StepSums, changes
 from cqrspark.storable import check, check_array, storable
 
 
@@ -43,7 +43,7 @@ class Memory:
 
     def walk(
         self,
-        cells: Cells,
+        cells: StepSums,
         periods: np.ndarray,
         states: np.ndarray | None = None,
         seen: np.ndarray | None = None,

@@ -7,7 +7,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor, DataError, SettingsError
-from cqrspark.conformal.steps import Steps, Thinning
+from cqrspark.conformal.steps import EcdfGrid, WeightedEcdf
 from cqrspark.fitting.selection.weighted import select_steps
 from tests.tables import banded, calibrated, frame, interval, ladder, score
 from tests.without_spark import fit
@@ -67,7 +67,7 @@ def test_selection_among_many_is_exact_under_any_partitioning(spark, level):
     group = rng.choice(3, rows, p=[0.8, 0.199, 0.001])
     value = np.where(rng.random(rows) < 0.3, 2.0, rng.standard_cauchy(rows) + 1e6 * (group == 1))
     table = {"g": group, "value": value, "weight": rng.integers(1, 1000, rows) / 8}
-    expected = Steps.of(group, value, table["weight"], Thinning.of(level, 3))
+    expected = WeightedEcdf.of(group, value, table["weight"], EcdfGrid.of(level, 3))
     assert len(expected.scores) < 4000
     for partitions in (1, 7):
         given = np.bincount(group), ("g", pa.array([0, 1, 2])), table["weight"].max()
@@ -78,7 +78,7 @@ def test_selection_among_many_is_exact_under_any_partitioning(spark, level):
 def test_a_grid_is_never_under_the_exact_answer_and_hardly_over():
     rng = np.random.default_rng(0)
     scores, weights = np.sort(rng.normal(size=200_000)), np.exp(rng.normal(size=200_000))
-    steps = Steps.of(np.zeros(len(scores), int), scores, weights, Thinning.of(0.9, 1))
+    steps = WeightedEcdf.of(np.zeros(len(scores), int), scores, weights, EcdfGrid.of(0.9, 1))
     new, reached = np.geomspace(0.01, 30_000, 200), weights.cumsum()
     exact = np.searchsorted(reached, 0.9 * (reached[-1] + new))
     found = np.searchsorted(scores, steps.correction(np.zeros(1, int), 0.9, new))
