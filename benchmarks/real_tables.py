@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from cqrspark.features.kind import Feature
+from cqrspark.data.kind import Feature
 from cqrspark.lake.csv.cells import CsvOptions
 from cqrspark.lake.csv.column_use import ColumnUse
 from cqrspark.lake.csv.reader import split_files

@@ -11,7 +11,7 @@ from benchmarks.peers import fit_mapie, mapie_intervals
 from benchmarks.simulation import simulate
 from cqrspark.conformal.conformity.methods import METHODS
 from cqrspark.conformal.metrics import summarize
-from cqrspark.features.kind import Feature
+from cqrspark.data.kind import Feature
 from cqrspark.settings import Settings
 from cqrspark.study.trial import Trial
 

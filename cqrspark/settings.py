@@ -11,9 +11,9 @@ from cqrspark import declared
 from cqrspark.conformal.conformity.methods import METHODS
 from cqrspark.conformal.ranks import one_sided_levels
 from cqrspark.conformal.rule import Rule
+from cqrspark.data.time.horizon import horizon_type
 from cqrspark.declared import Declared, Needs, names, one_of, setting, setting_type, share, whole
 from cqrspark.errors import SettingsError, require
-from cqrspark.horizon import horizon_type
 from cqrspark.learners.bands.tuning import OBJECTIVES
 from cqrspark.learners.interface import Learner
 from cqrspark.learners.registry import LEARNERS, make_learner

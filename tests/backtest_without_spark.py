@@ -10,14 +10,14 @@ from cqrspark.conformal.band import Band
 from cqrspark.contents import model_format
 from cqrspark.contents.calibration import Calibration
 from cqrspark.contents.model_contents import Forecaster, ModelContents
-from cqrspark.features.kind import Feature
-from cqrspark.features.kinds import KINDS
+from cqrspark.data.kind import Feature
+from cqrspark.data.kinds import KINDS
+from cqrspark.data.time.timeline import Timeline
 from cqrspark.fitting.learned import Learned
 from cqrspark.fitting.outlook import outlook_facts
 from cqrspark.fitting.rehearsals import Rehearsals, on_rows, rehearse
 from cqrspark.fitting.series import following
 from cqrspark.fitting.series.choosing import follower_of
-from cqrspark.fitting.timeline import Timeline
 from cqrspark.fitting.training_table import OF_SERIES, Backtest, prepare
 from cqrspark.learners.series.table import SeriesTable
 from cqrspark.settings import Settings

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from cqrspark.contents import model_format
 from cqrspark.contents.model_contents import Forecaster, ModelContents
-from cqrspark.features.kind import Feature
+from cqrspark.data.kind import Feature
 from cqrspark.fitting.learned import Learned, log_findings, log_reading
 from cqrspark.fitting.training_table import prepare
 from cqrspark.scoring.pandas_frame import pandas_outputs

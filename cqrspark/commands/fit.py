@@ -12,8 +12,8 @@ from cqrspark.commands.inputs import check_apart, read_input, save_model
 from cqrspark.commands.job import Job
 from cqrspark.commands.monitor import GATE_FAILED, report_lines
 from cqrspark.commands.session import spark_for
+from cqrspark.data.columns import Columns
 from cqrspark.errors import SettingsError, first_line, require
-from cqrspark.features.columns import Columns
 from cqrspark.lake.csv.reader import CsvReader
 from cqrspark.lake.files.documents import document_folder
 from cqrspark.lake.model_store import ModelStore

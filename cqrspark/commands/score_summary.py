@@ -9,12 +9,13 @@ from typing import Any
 from pyspark.sql import Column, DataFrame, Observation
 from pyspark.sql import functions as F
 
-from cqrspark.features.columns import Columns
-from cqrspark.features.kinds import kind_of
+from cqrspark.data.columns import Columns
+from cqrspark.data.kinds import kind_of
+from cqrspark.data.quoting import column
 from cqrspark.outputs.listed import bound_names
 from cqrspark.report.description import percent
 from cqrspark.settings import Settings
-from cqrspark.spark.expressions import column, finite
+from cqrspark.spark.expressions import finite
 
 _PATIENCE = 10  # seconds
 

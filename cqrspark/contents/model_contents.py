@@ -15,9 +15,9 @@ from cqrspark.contents.calibration import Calibration
 from cqrspark.contents.decisions import Decisions
 from cqrspark.contents.timing import Timing
 from cqrspark.contents.training_rows import TrainingRows
+from cqrspark.data.encoding import Encoding
+from cqrspark.data.kind import doubles
 from cqrspark.drift.profile import Profile
-from cqrspark.features.encoding import Encoding
-from cqrspark.features.kind import doubles
 from cqrspark.learners.bands.learned import BandModel
 from cqrspark.learners.series.bands import never_flat
 from cqrspark.learners.series.baseline import SERIES_COLUMNS

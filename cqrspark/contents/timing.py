@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cqrspark.horizon import length_of
+from cqrspark.data.time.horizon import length_of
 
 
 class Timing(NamedTuple):

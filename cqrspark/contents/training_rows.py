@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqrspark.features.text_hash import mixed, row_hashes
+from cqrspark.data.text.hashing import mixed, row_hashes
 from cqrspark.storable import check, check_array, storable
 
 MAX_ROWS = 1_000_000  # of a larger training set, a sample by fingerprint is remembered

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from cqrspark.features.kind import Feature
-from cqrspark.features.kinds import MOMENTS
+from cqrspark.data.kind import Feature
+from cqrspark.data.kinds import MOMENTS
 
 _PARTS = r"year|yr|quarter|season|month|mnth|week|weekday|dow|day|doy|hour|hr"
 _CALENDAR = re.compile(rf"(?:{_PARTS})(?:of(?:{_PARTS}))?")

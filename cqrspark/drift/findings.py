@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cqrspark.data.encoding import Encoding
 from cqrspark.drift import rises
 from cqrspark.drift.profile import Histogram, Profile
-from cqrspark.features.encoding import Encoding
 
 # The share of the rows that has to have moved.
 LIMITS = {"missing": 0.1, "outside_range": 0.1, "unseen": 0.1, "distribution": 0.2}

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cqrspark.features.encoding import Encoding
+from cqrspark.data.encoding import Encoding
 from cqrspark.learners.entities.tables import EntityTable
 from cqrspark.storable import check, check_array, storable
 

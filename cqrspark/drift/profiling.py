@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from cqrspark.data.encoding import Encoding
+from cqrspark.data.kind import Feature
+from cqrspark.data.kinds import MOMENTS, width_of
+from cqrspark.data.time.kinds import DAY
 from cqrspark.drift import rises
 from cqrspark.drift.clocks import is_named_as_time
 from cqrspark.drift.profile import FIRST_CODE, Histogram, Profile
-from cqrspark.features.encoding import Encoding
-from cqrspark.features.kind import Feature
-from cqrspark.features.kinds import MOMENTS, width_of
-from cqrspark.features.times import DAY
 from cqrspark.learners.entities.totals import IdSums
 from cqrspark.learners.interface import TrainingSet
 

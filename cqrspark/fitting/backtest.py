@@ -8,6 +8,7 @@ from pyspark.sql import functions as F
 
 from cqrspark.contents.calibration import Calibration
 from cqrspark.contents.decisions import Decisions
+from cqrspark.data.time.timeline import Timeline
 from cqrspark.fitting.calibrate import scores_of
 from cqrspark.fitting.corrections import correct
 from cqrspark.fitting.decisions.calibrating import decide
@@ -19,7 +20,6 @@ from cqrspark.fitting.series.absent_zeros import warn_of_absent_zeros
 from cqrspark.fitting.series.choosing import choose_follower
 from cqrspark.fitting.series.following import with_series
 from cqrspark.fitting.split import Split
-from cqrspark.fitting.timeline import Timeline
 from cqrspark.fitting.train import TrainedSource, train_source
 from cqrspark.fitting.training_table import OF_SERIES, Backtest
 from cqrspark.fitting.windows import next_window, window_facts

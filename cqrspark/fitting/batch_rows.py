@@ -7,8 +7,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from cqrspark.contents.model_contents import ModelContents
+from cqrspark.data.columns import Columns
 from cqrspark.errors import DataError
-from cqrspark.features.columns import Columns
 from cqrspark.fitting.rows.far_dates import end_of_batch, without_far_dates
 from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.rows.late_labels import warn_of_late_labels

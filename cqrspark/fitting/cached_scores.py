@@ -16,8 +16,8 @@ from pyspark.sql import functions as F
 from cqrspark.conformal.ranks import independent_rows
 from cqrspark.conformal.steps import WeightedEcdf
 from cqrspark.contents.calibration import Calibration
+from cqrspark.data.kind import doubles
 from cqrspark.errors import SourceChangedError
-from cqrspark.features.kind import doubles
 from cqrspark.fitting.corrections import Counts
 from cqrspark.fitting.rows.keys import key_squares
 from cqrspark.fitting.rows.tally import RowChecksum

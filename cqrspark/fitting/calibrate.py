@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from cqrspark.conformal.forecast import Forecast
 from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.ties import Ties
-from cqrspark.features.kind import doubles
+from cqrspark.data.kind import doubles
 from cqrspark.fitting.cached_scores import CachedScores, score_names
 from cqrspark.fitting.decisions.distribution import with_draws, with_tied_places
 from cqrspark.fitting.decisions.row_figures import figure_names, row_figures

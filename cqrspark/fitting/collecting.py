@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import functions as F
 
-from cqrspark.features.kinds import width_of
+from cqrspark.data.kinds import width_of
 from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.split import Part

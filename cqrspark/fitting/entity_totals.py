@@ -7,8 +7,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from cqrspark.contents.training_rows import fingerprints, in_sample
-from cqrspark.features.encoding import Encoding
-from cqrspark.features.kind import doubles
+from cqrspark.data.encoding import Encoding
+from cqrspark.data.kind import doubles
 from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.split import Part
 from cqrspark.fitting.training_table import Prepared, matrix_of

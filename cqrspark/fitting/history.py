@@ -8,16 +8,16 @@ import numpy as np
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
+from cqrspark.data.kind import doubles
+from cqrspark.data.time.formats import FORMATS
+from cqrspark.data.time.timeline import Timeline
 from cqrspark.errors import DataError
-from cqrspark.features.kind import doubles
-from cqrspark.features.time_formats import FORMATS
 from cqrspark.fitting import collecting
 from cqrspark.fitting.parts import check_group_count, with_enough_rows
 from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.series.choosing import check_series_count
 from cqrspark.fitting.split import Part, Split, split
-from cqrspark.fitting.timeline import Timeline
 from cqrspark.learners.training import MIN_TRAINING_ROWS
 from cqrspark.progress import log, step
 from cqrspark.settings import Settings

@@ -12,8 +12,8 @@ import pandas as pd
 
 from cqrspark.conformal.evidence import shortfall_p_value
 from cqrspark.conformal.ranks import independent_in
-from cqrspark.features.kinds import MOMENTS
-from cqrspark.features.times import DAY
+from cqrspark.data.kinds import MOMENTS
+from cqrspark.data.time.kinds import DAY
 from cqrspark.fitting.training_table import Prepared
 from cqrspark.learners.bands.learned import BandModel
 from cqrspark.learners.interface import TrainingSet

@@ -7,11 +7,11 @@ import numpy as np
 
 from cqrspark.conformal.rule import Rule
 from cqrspark.contents.training_rows import fingerprints, in_sample
+from cqrspark.data.kind import Feature
+from cqrspark.data.kinds import KINDS
+from cqrspark.data.time.formats import FORMATS
 from cqrspark.drift.profile import Profile
 from cqrspark.drift.profiling import profile
-from cqrspark.features.kind import Feature
-from cqrspark.features.kinds import KINDS
-from cqrspark.features.time_formats import FORMATS
 from cqrspark.fitting.training_table import Prepared
 from cqrspark.learners.bands.learned import BandModel
 from cqrspark.learners.importances import gives_label_away, importances

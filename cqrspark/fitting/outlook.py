@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from cqrspark.data.encoding import Encoding
+from cqrspark.data.kinds import MOMENTS, width_of
 from cqrspark.drift.clocks import is_named_as_time
-from cqrspark.features.encoding import Encoding
-from cqrspark.features.kinds import MOMENTS, width_of
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.learners.preparation.clocks import TimeFeatures
 from cqrspark.learners.preparation.preparation import Outlook

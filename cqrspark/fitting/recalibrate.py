@@ -9,8 +9,8 @@ from pyspark.sql import functions as F
 from cqrspark.contents.calibration import Calibration
 from cqrspark.contents.decisions import Decisions
 from cqrspark.contents.model_contents import ModelContents
+from cqrspark.data.columns import Columns
 from cqrspark.errors import DataError
-from cqrspark.features.columns import Columns
 from cqrspark.fitting.adapting import AdaptedBatch, adapted
 from cqrspark.fitting.batch_rows import batch_rows, with_sound_times
 from cqrspark.fitting.calibrate import scores_of

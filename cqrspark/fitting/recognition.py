@@ -9,8 +9,8 @@ from pyspark.sql import functions as F
 
 from cqrspark.contents.model_contents import Forecaster
 from cqrspark.contents.training_rows import Matches, Overlap, TrainingRows, fingerprints, in_sample
-from cqrspark.features.encoding import Encoding
-from cqrspark.features.kind import doubles
+from cqrspark.data.encoding import Encoding
+from cqrspark.data.kind import doubles
 from cqrspark.spark import shipping
 from cqrspark.spark.expressions import opaque_test
 from cqrspark.spark.udf import batch_column

@@ -10,7 +10,7 @@ import pyarrow as pa
 from cqrspark.conformal.band import Band
 from cqrspark.conformal.forecast import Forecast
 from cqrspark.contents.model_contents import Forecaster
-from cqrspark.features.kind import doubles
+from cqrspark.data.kind import doubles
 from cqrspark.fitting.learned import Learned
 from cqrspark.fitting.training_table import Prepared, rows_before
 from cqrspark.learners.interface import TrainingSet

@@ -8,8 +8,8 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from cqrspark.data.kinds import width_of
 from cqrspark.errors import CqrSparkError, SourceChangedError
-from cqrspark.features.kinds import width_of
 from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.split import Part
 from cqrspark.fitting.training_table import Backtest, Prepared, extras_in, prepare

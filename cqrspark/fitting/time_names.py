@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from cqrspark.features.times import DAY, pandas_zone
+from cqrspark.data.time.kinds import DAY, pandas_zone
 from cqrspark.fitting.rows.labelled import LabelledRows
 
 

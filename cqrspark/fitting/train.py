@@ -10,7 +10,7 @@ import numpy as np
 from cqrspark.conformal.rule import Rule
 from cqrspark.contents.model_contents import Forecaster
 from cqrspark.contents.training_rows import TrainingRows, sample_share
-from cqrspark.features.encoding import Encoding
+from cqrspark.data.encoding import Encoding
 from cqrspark.fitting import collecting
 from cqrspark.fitting.entity_totals import totals_in_spark
 from cqrspark.fitting.latest_rows import check_latest_rows

@@ -9,13 +9,13 @@ import pyarrow as pa
 
 from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.snapping import TiedLabels
-from cqrspark.features.encoding import Encoding, check_width
-from cqrspark.features.kind import Feature, doubles
-from cqrspark.features.kinds import width_of
-from cqrspark.features.text import TextCounts
-from cqrspark.features.text_reading import read_as
+from cqrspark.data.encoding import Encoding, check_width
+from cqrspark.data.kind import Feature, doubles
+from cqrspark.data.kinds import width_of
+from cqrspark.data.text.categories import TextCounts
+from cqrspark.data.text.inference import read_as
+from cqrspark.data.time.timeline import Timeline
 from cqrspark.fitting.outlook import outlook, time_features_in
-from cqrspark.fitting.timeline import Timeline
 from cqrspark.learners.entities.choice import Candidate, may_be_ids
 from cqrspark.learners.entities.totals import IdSums
 from cqrspark.learners.interface import TrainingSet

@@ -12,12 +12,12 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructField
 
+from cqrspark.data.quoting import column
 from cqrspark.lake.files.file_system import unglobbed
 from cqrspark.lake.location import Location
 from cqrspark.lake.table_properties import wap_setting
 from cqrspark.progress import log
 from cqrspark.spark import compat
-from cqrspark.spark.expressions import column
 
 _Field = dict[str, Any]  # a column as Iceberg's metadata file has it
 

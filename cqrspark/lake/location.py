@@ -10,6 +10,7 @@ from itertools import islice
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
+from cqrspark.data.quoting import quoted
 from cqrspark.errors import DataError, MissingDependencyError, SettingsError
 from cqrspark.lake.files import remote_files
 from cqrspark.lake.files.file_system import Files, unglobbed
@@ -17,7 +18,6 @@ from cqrspark.lake.files.locating import UnreachableError, locate
 from cqrspark.lake.files.swap import Swap, interrupted, journal_of
 from cqrspark.redaction import redact
 from cqrspark.spark import runtime
-from cqrspark.spark.expressions import quoted
 from cqrspark.spark.jars import packages_for
 
 READ_FORMATS = ("parquet", "delta", "iceberg", "orc", "json", "csv", "table")

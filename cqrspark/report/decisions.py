@@ -8,7 +8,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from cqrspark.contents.model_contents import ModelContents
-from cqrspark.features.kind import doubles
+from cqrspark.data.kind import doubles
 from cqrspark.fitting.decisions.totals import only_whole
 from cqrspark.outputs.listed import QUANTILE, bound_names
 from cqrspark.report.aggregates import EffectiveRows

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cqrspark.contents.model_contents import ModelContents
-from cqrspark.features.key_text import group_values
+from cqrspark.data.keys import group_values
 from cqrspark.report.coverage_range import coverage_ranges
 
 _LISTED_FEATURES = 40

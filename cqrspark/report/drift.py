@@ -11,10 +11,10 @@ from pyspark.sql import functions as F
 
 from cqrspark.contents.model_contents import ModelContents
 from cqrspark.contents.timing import Timing
+from cqrspark.data.columns import Columns
+from cqrspark.data.kind import doubles
 from cqrspark.drift.findings import LIMITS, findings, no_findings, with_finding
 from cqrspark.drift.unknown_series import with_unknown_series
-from cqrspark.features.columns import Columns
-from cqrspark.features.kind import doubles
 from cqrspark.learners.entities.tables import tables_in
 from cqrspark.scoring.past_horizon import PastHorizon, watched_timing
 from cqrspark.spark import compat, shipping

@@ -13,11 +13,12 @@ from cqrspark.conformal.ranks import independent_rows
 from cqrspark.contents import model_format
 from cqrspark.contents.model_contents import ModelContents
 from cqrspark.contents.timing import Timing
+from cqrspark.data.columns import Columns
+from cqrspark.data.kind import Feature
+from cqrspark.data.kinds import MOMENTS
+from cqrspark.data.text.unreadable import parsed_features
 from cqrspark.drift.findings import no_findings
 from cqrspark.errors import DataError
-from cqrspark.features.columns import Columns
-from cqrspark.features.kind import Feature
-from cqrspark.features.kinds import MOMENTS
 from cqrspark.fitting.fit import HeldOutReader
 from cqrspark.fitting.parts import check_group_count
 from cqrspark.fitting.recognition import find_training_rows
@@ -45,7 +46,6 @@ from cqrspark.report.judgement import judge
 from cqrspark.report.report import Report
 from cqrspark.report.slices import Cut
 from cqrspark.scoring.dataframe import Shipper, count_unread, reading_column, transform
-from cqrspark.scoring.unreadable import spelt
 from cqrspark.scoring.weights import check_weights
 from cqrspark.settings import GateSettings
 from cqrspark.spark import caching
@@ -149,7 +149,7 @@ def _evaluate(
     settings, levels = model.settings, model.settings.coverage
     widths = [F.col(upper) - F.col(lower) for lower, upper in map(bound_names, levels)]
     row_hash = F.xxhash64("label", PREDICTION.name(), *bound_names(levels[0]))
-    values, texts = {f: F.col(f"x{i}") for i, f in enumerate(features)}, spelt(features)
+    values, texts = {f: F.col(f"x{i}") for i, f in enumerate(features)}, parsed_features(features)
     if texts:
         reading = reading_column(rows.sparkSession, texts, [values[text] for text in texts])
         rows = rows.withColumn("reading", reading)

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from cqrspark.conformal.evidence import lowest_acceptable
+from cqrspark.data.text.parsed import unreadable_sentence
 from cqrspark.drift.findings import LIMITS, sentences
-from cqrspark.features.spelt import unreadable_sentence
 from cqrspark.report import decisions, plots
 from cqrspark.report.description import percent
 from cqrspark.settings import GateSettings

@@ -10,9 +10,9 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from cqrspark.contents.timing import Timing
-from cqrspark.features.kind import Feature
-from cqrspark.features.times import DAY
-from cqrspark.horizon import UNITS
+from cqrspark.data.kind import Feature
+from cqrspark.data.time.horizon import UNITS
+from cqrspark.data.time.kinds import DAY
 
 MAX_SLICED_FEATURES = 200
 QUINTILES = [0.2, 0.4, 0.6, 0.8]

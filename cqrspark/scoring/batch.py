@@ -7,8 +7,8 @@ import numpy as np
 
 from cqrspark.conformal.forecast import Forecast
 from cqrspark.contents.model_contents import ModelContents
-from cqrspark.features.kind import doubles
-from cqrspark.features.weights import checked_weights
+from cqrspark.data.kind import doubles
+from cqrspark.data.weights import checked_weights
 from cqrspark.outputs.listed import output_columns
 from cqrspark.outputs.output import ScoredBatch
 

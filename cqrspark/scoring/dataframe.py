@@ -7,14 +7,14 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from cqrspark.contents.model_contents import ModelContents
-from cqrspark.features.columns import Columns
-from cqrspark.features.encoding import Encoding
-from cqrspark.features.kind import Feature
+from cqrspark.data.columns import Columns
+from cqrspark.data.encoding import Encoding
+from cqrspark.data.kind import Feature
+from cqrspark.data.text.unreadable import parsed_features, readings
 from cqrspark.outputs.listed import PROBABILITY, output_columns
 from cqrspark.outputs.output import Output
 from cqrspark.scoring.batch import batch_outputs
 from cqrspark.scoring.decisions import distribution_in, probabilities
-from cqrspark.scoring.unreadable import readings, spelt
 from cqrspark.spark import shipping
 from cqrspark.spark.udf import BatchFunction, batch_column
 
@@ -111,7 +111,7 @@ def count_unread(frame: DataFrame, features: Sequence[Feature]) -> dict[str, int
 
 
 def unreadable(frame: DataFrame, encoding: Encoding) -> dict[str, int]:
-    if not (features := spelt(encoding.features)):
+    if not (features := parsed_features(encoding.features)):
         return {}
     texts = [Columns(frame).feature(feature, encoding.time_zone) for feature in features]
     reading = reading_column(frame.sparkSession, features, texts)

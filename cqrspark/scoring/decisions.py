@@ -10,8 +10,8 @@ from cqrspark.conformal.limits import Limits
 from cqrspark.conformal.rule import Intervals
 from cqrspark.contents.decisions import CalibratedTotals, Distribution
 from cqrspark.contents.model_contents import ModelContents
+from cqrspark.data.kind import doubles
 from cqrspark.errors import SettingsError
-from cqrspark.features.kind import doubles
 from cqrspark.outputs.listed import PROBABILITY
 from cqrspark.outputs.output import ScoredBatch
 from cqrspark.scoring.batch import Rows, named_outputs

@@ -8,12 +8,12 @@ from pyspark.sql import functions as F
 
 from cqrspark.conformal.bundles import BundleSums
 from cqrspark.contents.model_contents import ModelContents
-from cqrspark.features.columns import Columns
-from cqrspark.features.key_text import group_key
+from cqrspark.data.columns import Columns
+from cqrspark.data.keys import group_key
+from cqrspark.data.quoting import column
 from cqrspark.outputs.listed import output_columns
 from cqrspark.scoring.dataframe import Shipper, appended
 from cqrspark.scoring.decisions import limit_names, row_moments, total_outputs, totals_in
-from cqrspark.spark.expressions import column
 from cqrspark.spark.udf import batch_column
 
 

@@ -3,7 +3,7 @@
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.features.weights import bad_weights
+from cqrspark.data.weights import bad_weights
 from cqrspark.spark.expressions import finite
 
 

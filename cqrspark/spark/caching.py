@@ -6,8 +6,9 @@ from contextlib import contextmanager, suppress
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from cqrspark.data.quoting import column
 from cqrspark.progress import log
-from cqrspark.spark.expressions import column, opaque_test
+from cqrspark.spark.expressions import opaque_test
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from cqrspark import autologging
 from cqrspark.conformal.band import Band
 from cqrspark.conformal.metrics import summarize
 from cqrspark.conformal.ranks import independent_in, part_ends
-from cqrspark.features.kind import Feature
+from cqrspark.data.kind import Feature
 from cqrspark.fitting.training_table import prepare
 from cqrspark.settings import TEST_FRACTION, Settings
 from cqrspark.study.baselines import BASELINES, baseline_band

@@ -8,7 +8,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileRegressor, DataError
-from cqrspark.features.columns import Columns
+from cqrspark.data.columns import Columns
 from tests.tables import by_id, covered, frame
 
 pytestmark = pytest.mark.core

@@ -14,8 +14,8 @@ from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileRegressor, DataError
 from cqrspark.contents import model_format
+from cqrspark.data.quoting import column
 from cqrspark.spark import runtime
-from cqrspark.spark.expressions import column
 from tests.servers import counted_jobs
 from tests.tables import by_id, covered, frame, shops
 

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cqrspark.features import text_hash
-from cqrspark.features.encoding import Encoding
-from cqrspark.features.kind import Feature
-from cqrspark.features.text_hash import folded, identities
+from cqrspark.data.encoding import Encoding
+from cqrspark.data.kind import Feature
+from cqrspark.data.text import hashing as text_hash
+from cqrspark.data.text.hashing import folded, identities
 
 pytestmark = pytest.mark.core
 

@@ -10,12 +10,12 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from cqrspark.features.encoding import Encoding
-from cqrspark.features.kind import Feature
-from cqrspark.features.number_text import NumberText
-from cqrspark.features.text import TextCounts
-from cqrspark.features.text_hash import identities
-from cqrspark.features.text_reading import read_as
+from cqrspark.data.encoding import Encoding
+from cqrspark.data.kind import Feature
+from cqrspark.data.text.categories import TextCounts
+from cqrspark.data.text.hashing import identities
+from cqrspark.data.text.inference import read_as
+from cqrspark.data.text.numbers import NumberText
 from cqrspark.lake.csv.cells import CsvOptions, split_cells
 from cqrspark.lake.csv.column_use import ColumnUse
 from cqrspark.lake.csv.values import typed_table

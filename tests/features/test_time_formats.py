@@ -6,9 +6,9 @@ import pyarrow as pa
 import pytest
 from pyspark.sql import functions as F
 
-from cqrspark.features.columns import Columns
-from cqrspark.features.time_formats import FORMATS
-from cqrspark.features.time_text import foreign_offsets
+from cqrspark.data.columns import Columns
+from cqrspark.data.time.formats import FORMATS
+from cqrspark.data.time.iso import foreign_offsets
 from cqrspark.fitting.rows.time_reading import format_of
 from tests.tables import by_id, frame
 

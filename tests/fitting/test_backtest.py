@@ -6,7 +6,7 @@ import pytest
 
 from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor, DataError, SettingsError
 from cqrspark.contents import training_rows
-from cqrspark.fitting.timeline import Timeline
+from cqrspark.data.time.timeline import Timeline
 from cqrspark.settings import Settings
 from tests.backtest_without_spark import backtest
 from tests.tables import covered, frame

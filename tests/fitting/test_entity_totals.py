@@ -6,12 +6,12 @@ import pytest
 from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileRegressor
-from cqrspark.features.kind import Feature
+from cqrspark.data.kind import Feature
+from cqrspark.data.time.timeline import Timeline
 from cqrspark.fitting import fit as fitting
 from cqrspark.fitting.entity_totals import totals_in_spark
 from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.split import Part
-from cqrspark.fitting.timeline import Timeline
 from cqrspark.fitting.training_table import Backtest, prepare
 from cqrspark.settings import Settings
 from cqrspark.spark import compat

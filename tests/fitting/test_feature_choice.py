@@ -8,7 +8,7 @@ from pyspark.ml import Pipeline
 from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileRegressor
-from cqrspark.features.columns import Columns
+from cqrspark.data.columns import Columns
 from cqrspark.fitting.rows import feature_choice
 from cqrspark.fitting.rows.earlier_outputs import earlier_outputs
 from cqrspark.fitting.rows.labelled import labelled_rows

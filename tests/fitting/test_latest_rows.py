@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 from cqrspark import ConformalQuantileRegressor
-from cqrspark.features.kind import Feature
+from cqrspark.data.kind import Feature
 from cqrspark.fitting.latest_rows import check_latest_rows
 from cqrspark.fitting.training_table import prepare
 from cqrspark.settings import Settings

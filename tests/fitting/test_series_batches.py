@@ -6,9 +6,9 @@ import pytest
 from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileRegressor, DataError
-from cqrspark.features.columns import Columns
-from cqrspark.features.ids import id_from_pandas
-from cqrspark.features.kind import Feature
+from cqrspark.data.columns import Columns
+from cqrspark.data.ids import id_from_pandas
+from cqrspark.data.kind import Feature
 from cqrspark.fitting.rows.series_ids import series_identity
 from cqrspark.fitting.series.absent_zeros import warn_of_absent_zeros
 from tests.backtest_without_spark import backtest

@@ -14,7 +14,7 @@ from cqrspark.conformal.steps import EcdfGrid, WeightedEcdf
 from cqrspark.conformal.ties import Ties
 from cqrspark.contents.calibration import Calibration
 from cqrspark.contents.decisions import Decisions
-from cqrspark.features.key_text import group_key
+from cqrspark.data.keys import group_key
 from cqrspark.fitting.adapting import AdaptedBatch, adapted
 from cqrspark.fitting.corrections import Counts, correct
 from cqrspark.fitting.decisions.calibrating import Adapting, decide

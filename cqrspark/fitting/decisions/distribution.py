@@ -12,7 +12,7 @@ from cqrspark.conformal.censored import PlaceShares
 from cqrspark.conformal.steps import EcdfGrid, WeightedEcdf
 from cqrspark.conformal.ties import LOOKED_AT, Ties
 from cqrspark.contents.decisions import Distribution
-from cqrspark.features.kind import doubles
+from cqrspark.data.kind import doubles
 from cqrspark.fitting.cached_scores import CachedScores
 from cqrspark.fitting.corrections import kept_steps
 from cqrspark.fitting.split import Part

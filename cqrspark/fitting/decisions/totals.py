@@ -15,7 +15,7 @@ from cqrspark.conformal.bundles import BundleCorrelation, BundleSums, bundles_as
 from cqrspark.conformal.ranks import independent_rows
 from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.snapping import TiedLabels
-from cqrspark.features.kind import doubles
+from cqrspark.data.kind import doubles
 from cqrspark.fitting.cached_scores import CachedScores, score_names
 from cqrspark.fitting.decisions.pieces import without_pieces
 from cqrspark.fitting.rows.keys import key_squares

@@ -7,12 +7,12 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructField
 
+from cqrspark.data.columns import Columns
+from cqrspark.data.encoding import check_width
+from cqrspark.data.kind import Feature
+from cqrspark.data.kinds import KINDS, TIMES, kind_of
+from cqrspark.data.text.categories import MOSTLY_DISTINCT
 from cqrspark.errors import DataError
-from cqrspark.features.columns import Columns
-from cqrspark.features.encoding import check_width
-from cqrspark.features.kind import Feature
-from cqrspark.features.kinds import KINDS, TIMES, kind_of
-from cqrspark.features.text import MOSTLY_DISTINCT
 from cqrspark.fitting.rows.bookkeeping import bookkeeping
 from cqrspark.fitting.rows.earlier_outputs import earlier_outputs
 from cqrspark.progress import log

@@ -6,9 +6,9 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from cqrspark.contents.model_contents import ModelContents
+from cqrspark.data.columns import Columns
+from cqrspark.data.keys import group_key
 from cqrspark.errors import DataError
-from cqrspark.features.columns import Columns
-from cqrspark.features.key_text import group_key
 from cqrspark.settings import Settings
 from cqrspark.warning import warn
 

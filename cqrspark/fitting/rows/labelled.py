@@ -15,10 +15,10 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from cqrspark.contents.model_contents import ModelContents
+from cqrspark.data.columns import Columns
+from cqrspark.data.kind import Feature
+from cqrspark.data.kinds import KINDS, kind_of
 from cqrspark.errors import SettingsError
-from cqrspark.features.columns import Columns
-from cqrspark.features.kind import Feature
-from cqrspark.features.kinds import KINDS, kind_of
 from cqrspark.fitting.rows import feature_choice
 from cqrspark.fitting.rows.keys import bundle_column, check_keys_fit_bundles, key_columns
 from cqrspark.fitting.rows.series_ids import with_series_ids

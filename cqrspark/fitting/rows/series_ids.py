@@ -5,8 +5,8 @@ from dataclasses import replace
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.features.columns import Columns
-from cqrspark.features.kind import Feature
+from cqrspark.data.columns import Columns
+from cqrspark.data.kind import Feature
 from cqrspark.settings import Settings
 from cqrspark.warning import warn
 

@@ -6,7 +6,7 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.features.kind import doubles
+from cqrspark.data.kind import doubles
 from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.spark import compat
 from cqrspark.spark.expressions import finite

@@ -6,15 +6,15 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from cqrspark.data.columns import Columns
+from cqrspark.data.keys import text_in_spark
+from cqrspark.data.kinds import kind_of
+from cqrspark.data.quoting import column
+from cqrspark.data.text.hashing import one_array
+from cqrspark.data.time.formats import FORMATS
+from cqrspark.data.time.iso import foreign_offsets, iso_seconds
 from cqrspark.errors import DataError
-from cqrspark.features.columns import Columns
-from cqrspark.features.key_text import text_in_spark
-from cqrspark.features.kinds import kind_of
-from cqrspark.features.text_hash import one_array
-from cqrspark.features.time_formats import FORMATS
-from cqrspark.features.time_text import foreign_offsets, iso_seconds
 from cqrspark.spark import compat
-from cqrspark.spark.expressions import column
 from cqrspark.warning import warn
 
 _SAMPLE = 5000

@@ -8,18 +8,18 @@ import pyarrow as pa
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
+from cqrspark.data.encoding import Encoding
+from cqrspark.data.kind import Feature
+from cqrspark.data.kinds import MOMENTS, width_of
+from cqrspark.data.time.kinds import DAY
+from cqrspark.data.time.timeline import Timeline
 from cqrspark.errors import DataError
-from cqrspark.features.encoding import Encoding
-from cqrspark.features.kind import Feature
-from cqrspark.features.kinds import MOMENTS, width_of
-from cqrspark.features.times import DAY
 from cqrspark.fitting.outlook import time_features_in
 from cqrspark.fitting.parts import count_beyond
 from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.rows.series_ids import series_identity
 from cqrspark.fitting.sample_task import in_one_task, sample_rows
 from cqrspark.fitting.split import Split
-from cqrspark.fitting.timeline import Timeline
 from cqrspark.fitting.training_table import read_features
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.learners.series.choice import MemorySearch

@@ -10,12 +10,12 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.features.kind import doubles
+from cqrspark.data.kind import doubles
+from cqrspark.data.time.timeline import Timeline
 from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.series.choosing import series_hash
 from cqrspark.fitting.split import Part, Split
-from cqrspark.fitting.timeline import Timeline
 from cqrspark.fitting.training_table import OF_SERIES
 from cqrspark.learners.series.choice import periods_of
 from cqrspark.learners.series.follower import Follower

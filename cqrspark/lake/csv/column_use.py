@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from cqrspark.contents.model_contents import ModelContents
-from cqrspark.features.key_text import group_values
-from cqrspark.features.kinds import KINDS
-from cqrspark.features.time_formats import FORMATS
+from cqrspark.data.keys import group_values
+from cqrspark.data.kinds import KINDS
+from cqrspark.data.time.formats import FORMATS
 from cqrspark.settings import Settings
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
+from cqrspark.data.quoting import column
 from cqrspark.progress import log
-from cqrspark.spark.expressions import column
 from cqrspark.warning import warn
 
 _DIGEST, _COPY, _ORDER = (f"_cqrspark_{name}" for name in ("digest", "copy", "order"))

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cqrspark.data.text.hashing import one_array
 from cqrspark.errors import DataError, suggestion
-from cqrspark.features.text_hash import one_array
 from cqrspark.lake.csv.cells import Cells, CsvOptions
 from cqrspark.lake.csv.column_use import ColumnUse
 from cqrspark.lake.csv.dates import LOOKS_LIKE_DATE, Dates

@@ -10,13 +10,13 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from cqrspark.data.quoting import column
 from cqrspark.errors import DataError, SettingsError
 from cqrspark.lake.csv.formulas import is_formula
 from cqrspark.lake.files.file_system import Files
 from cqrspark.lake.files.swap import Swap
 from cqrspark.lake.writing.plan import WritePlan
 from cqrspark.spark import compat
-from cqrspark.spark.expressions import column
 
 MAX_ROWS = 1_000_000
 

@@ -6,8 +6,8 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from cqrspark.data.columns import Columns
 from cqrspark.errors import DataError, first_line
-from cqrspark.features.columns import Columns
 from cqrspark.lake.location import Location
 from cqrspark.lake.writing.column_notes import carried_over, changed_columns
 from cqrspark.lake.writing.commits import commit_note

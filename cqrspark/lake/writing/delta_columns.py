@@ -11,7 +11,7 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.features.columns import Columns
+from cqrspark.data.columns import Columns
 from cqrspark.lake.files.file_system import unglobbed
 from cqrspark.lake.location import Location
 from cqrspark.lake.writing.plan import WritePlan

@@ -7,6 +7,7 @@ from functools import partial
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from cqrspark.data.quoting import quoted
 from cqrspark.errors import DataError, first_line
 from cqrspark.lake.table_properties import properties_of, wap_setting
 from cqrspark.lake.writing import iceberg_order, iceberg_partitions
@@ -17,7 +18,6 @@ from cqrspark.lake.writing.plan import WritePlan
 from cqrspark.lake.writing.sql import view_of
 from cqrspark.redaction import redact
 from cqrspark.spark import runtime
-from cqrspark.spark.expressions import quoted
 from cqrspark.warning import warn
 
 

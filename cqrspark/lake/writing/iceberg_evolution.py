@@ -9,12 +9,12 @@ import re
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.features.columns import Columns
+from cqrspark.data.columns import Columns
+from cqrspark.data.quoting import quoted
 from cqrspark.lake.writing import iceberg_order, iceberg_partitions
 from cqrspark.lake.writing.column_notes import changed_columns
 from cqrspark.lake.writing.plan import WritePlan
 from cqrspark.lake.writing.sql import declaration
-from cqrspark.spark.expressions import quoted
 
 _WIDENINGS = {("int", "bigint"), ("float", "double")}
 

@@ -6,13 +6,13 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructField
 
-from cqrspark.features.columns import Columns
+from cqrspark.data.columns import Columns
+from cqrspark.data.quoting import column, quoted
 from cqrspark.lake.csv.spellings import is_named_in
 from cqrspark.lake.reading import Source
 from cqrspark.lake.writing.commits import after_altering, explained, noted_in_sql
 from cqrspark.lake.writing.plan import WritePlan
 from cqrspark.lake.writing.sql import declaration, type_of, view_of
-from cqrspark.spark.expressions import column, quoted
 
 _SUBQUERY = re.compile(r"\bselect\b|\(\s*(from|table|values)\b", re.IGNORECASE)
 

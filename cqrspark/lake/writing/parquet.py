@@ -7,13 +7,13 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from cqrspark.data.columns import Columns
+from cqrspark.data.quoting import column
 from cqrspark.errors import DataError, SettingsError
-from cqrspark.features.columns import Columns
 from cqrspark.lake.files.file_system import Files, unglobbed
 from cqrspark.lake.files.swap import Swap
 from cqrspark.lake.location import format_of_name
 from cqrspark.lake.writing.plan import WritePlan
-from cqrspark.spark.expressions import column
 
 _MARKER = re.compile(r"_SUCCESS|_(committed|started)_.*|_(common_)?metadata|\..*\.crc|\.DS_Store")
 

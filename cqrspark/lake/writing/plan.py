@@ -7,12 +7,12 @@ from urllib.parse import unquote
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from cqrspark.data.columns import Columns
+from cqrspark.data.quoting import column
 from cqrspark.errors import DataError, SettingsError
-from cqrspark.features.columns import Columns
 from cqrspark.lake.files.file_system import local_path, overlap
 from cqrspark.lake.location import Location
 from cqrspark.lake.reading import Source, filtered
-from cqrspark.spark.expressions import column
 
 # What lies between a table's directory and the end of one of its files' paths.
 _PART_FILE = re.compile(r"(/[^/=]+=[^/]*)*/part-[^/]*$")

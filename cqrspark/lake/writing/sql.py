@@ -8,8 +8,8 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
-from cqrspark.features.columns import Columns
-from cqrspark.spark.expressions import quoted
+from cqrspark.data.columns import Columns
+from cqrspark.data.quoting import quoted
 
 
 @contextmanager

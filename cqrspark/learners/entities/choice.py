@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqrspark.features.text import FEW_CATEGORIES
+from cqrspark.data.text.categories import FEW_CATEGORIES
 from cqrspark.learners.boosting.pilot import QuickModel
 from cqrspark.learners.entities.totals import ids_in, out_of_fold_levels
 from cqrspark.learners.interface import TrainingSet

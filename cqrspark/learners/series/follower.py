@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from cqrspark.features.encoding import Encoding
-from cqrspark.features.kind import doubles
-from cqrspark.features.text_hash import identities, row_hashes
+from cqrspark.data.encoding import Encoding
+from cqrspark.data.kind import doubles
+from cqrspark.data.text.hashing import identities, row_hashes
 from cqrspark.learners.preparation.target import Target
 from cqrspark.learners.rounding import rounded
 from cqrspark.learners.series.effects import Effects

@@ -2,10 +2,10 @@
 
 import pandas as pd
 
-from cqrspark.features.key_text import text_from_pandas, text_in_spark
-from cqrspark.features.kind import Feature, SparkColumn, SparkType
-from cqrspark.features.number import Number
-from cqrspark.features.text import Text
+from cqrspark.data.keys import text_from_pandas, text_in_spark
+from cqrspark.data.kind import Feature, SparkColumn, SparkType
+from cqrspark.data.numbers import Number
+from cqrspark.data.text.categories import Text
 
 
 def id_in_spark(

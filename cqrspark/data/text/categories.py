@@ -9,8 +9,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cqrspark.features.kind import Feature, Kind, SparkColumn, SparkType
-from cqrspark.features.text_hash import composed, identities, one_array
+from cqrspark.data.kind import Feature, Kind, SparkColumn, SparkType
+from cqrspark.data.text.hashing import composed, identities, one_array
 
 MAX_CATEGORIES = 1000
 FEW_CATEGORIES = 32  # trees handle so many by themselves

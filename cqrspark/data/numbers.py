@@ -1,5 +1,6 @@
-"""Spark ML vectors and arrays of numbers, of one fixed length."""
+"""Numbers, decimals and booleans."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,45 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cqrspark.data.kind import LARGEST, Feature, Kind, SparkColumn, SparkType, doubles
 from cqrspark.errors import DataError
-from cqrspark.features.kind import LARGEST, Feature, Kind, SparkColumn, SparkType, doubles
-from cqrspark.features.number import Number
+
+
+class Number(Kind):
+    name, described = "number", "a number"
+
+    def holds(self, data_type: SparkType) -> bool:
+        from pyspark.sql.types import BooleanType, NumericType
+
+        return isinstance(data_type, NumericType | BooleanType)
+
+    def in_spark(self, value: SparkColumn, data_type: SparkType, time_zone: str) -> SparkColumn:
+        return value.cast("double")
+
+    def from_pandas(self, series: pd.Series, time_zone: str) -> pa.Array | None:
+        if not re.search("integer|floating|decimal|boolean", pd.api.types.infer_dtype(series)):
+            return None
+        return pa.array(series.to_numpy(np.float64, na_value=np.nan))
+
+
+_MONTH = 2_629_746.0  # seconds, on average
+
+
+class Duration(Kind):
+    name, described = "duration", "a duration"
+
+    def holds(self, data_type: SparkType) -> bool:
+        return type(data_type).__name__ in ("DayTimeIntervalType", "YearMonthIntervalType")
+
+    def in_spark(self, value: SparkColumn, data_type: SparkType, time_zone: str) -> SparkColumn:
+        if type(data_type).__name__ == "YearMonthIntervalType":
+            return value.cast("interval month").cast("long").cast("double") * _MONTH
+        return value.cast("interval second").cast("decimal(25, 6)").cast("double")
+
+    def from_pandas(self, series: pd.Series, time_zone: str) -> pa.Array | None:
+        if not pd.api.types.infer_dtype(series).startswith("timedelta"):
+            return None
+        return pa.array(pd.to_timedelta(series).to_numpy("m8[us]") / np.timedelta64(1, "s"))
 
 
 class Vector(Kind):

@@ -9,12 +9,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cqrspark.features.key_text import text_from_pandas, text_in_spark
-from cqrspark.features.kind import Feature, SparkColumn, SparkType, doubles
-from cqrspark.features.number import Number
-from cqrspark.features.time_text import DateText, iso_seconds, seconds_in_spark
-from cqrspark.features.times import DAY, Date, Timestamp
-from cqrspark.horizon import UNITS, spelt
+from cqrspark.data.keys import text_from_pandas, text_in_spark
+from cqrspark.data.kind import Feature, SparkColumn, SparkType, doubles
+from cqrspark.data.numbers import Number
+from cqrspark.data.time.horizon import UNITS, duration_text
+from cqrspark.data.time.iso import DateText, iso_seconds, seconds_in_spark
+from cqrspark.data.time.kinds import DAY, Date, Timestamp
 
 _YEAR = r"((?:19|20)\d\d)"
 _DAY = rf"{_YEAR}[/.]?(\d\d)[/.]?(\d\d)"
@@ -73,8 +73,10 @@ class TimeFormat(DateText):
         """A numeric horizon as a length of time. 3 on 202403 is three months, and 100 is a year."""
         year = _ONE_YEAR.get(self.unit, np.inf)
         if count >= year:
-            return spelt(count / year * UNITS["year"])
-        return spelt(count * (3 * UNITS["month"] if self.unit == "quarter" else UNITS[self.unit]))
+            return duration_text(count / year * UNITS["year"])
+        return duration_text(
+            count * (3 * UNITS["month"] if self.unit == "quarter" else UNITS[self.unit])
+        )
 
 
 def _monday(fourth_of_january: SparkColumn, week: SparkColumn) -> SparkColumn:

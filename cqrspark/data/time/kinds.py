@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 from dateutil.parser import isoparse
 
-from cqrspark.features.kind import Feature, Kind, SparkColumn, SparkType, doubles
+from cqrspark.data.kind import Feature, Kind, SparkColumn, SparkType, doubles
 
 DAY = 86_400
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from cqrspark.data.kind import Feature
+from cqrspark.data.kinds import KINDS, width_of
+from cqrspark.data.text.hashing import HashedOnce, identities
 from cqrspark.errors import DataError
-from cqrspark.features.kind import Feature
-from cqrspark.features.kinds import KINDS, width_of
-from cqrspark.features.text_hash import HashedOnce, identities
 from cqrspark.storable import check, storable
 
 MAX_FEATURES = 5000

@@ -12,11 +12,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cqrspark.features.kind import LARGEST, Feature, doubles
-from cqrspark.features.number import Number
-from cqrspark.features.spelt import ParsedText, groups
-from cqrspark.features.text import FEW_CATEGORIES, TextCounts
-from cqrspark.features.text_hash import composed, folded
+from cqrspark.data.kind import LARGEST, Feature, doubles
+from cqrspark.data.numbers import Number
+from cqrspark.data.text.categories import FEW_CATEGORIES, TextCounts
+from cqrspark.data.text.hashing import composed, folded
+from cqrspark.data.text.parsed import ParsedText, groups
 
 _MAX_UNITS = 16
 _SPACES = r" \x{a0}\x{202f}'"

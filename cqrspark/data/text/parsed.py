@@ -13,8 +13,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cqrspark.features.kind import Feature, Kind, SparkColumn, SparkType, doubles
-from cqrspark.features.text import Text, distinct_texts
+from cqrspark.data.kind import Feature, Kind, SparkColumn, SparkType, doubles
+from cqrspark.data.text.categories import Text, distinct_texts
 
 _MARK = "\x01"
 

@@ -10,16 +10,16 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from cqrspark.data.encoding import Encoding
+from cqrspark.data.ids import id_in_spark
+from cqrspark.data.keys import key_in_spark
+from cqrspark.data.kind import Feature
+from cqrspark.data.kinds import KINDS, TIMES, kind_of
+from cqrspark.data.quoting import column
+from cqrspark.data.time.formats import FORMATS
+from cqrspark.data.time.iso import seconds_in_spark
+from cqrspark.data.time.kinds import Date
 from cqrspark.errors import DataError, suggestion
-from cqrspark.features.encoding import Encoding
-from cqrspark.features.ids import id_in_spark
-from cqrspark.features.key_text import key_in_spark
-from cqrspark.features.kind import Feature
-from cqrspark.features.kinds import KINDS, TIMES, kind_of
-from cqrspark.features.time_formats import FORMATS
-from cqrspark.features.time_text import seconds_in_spark
-from cqrspark.features.times import Date
-from cqrspark.spark.expressions import column
 
 _ORDERED = ("number", *TIMES, "text")
 

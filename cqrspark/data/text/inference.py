@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pyarrow.compute as pc
 
-from cqrspark.features.kind import Feature
-from cqrspark.features.number_text import NumberText
-from cqrspark.features.text import FEW_CATEGORIES, TextCounts
-from cqrspark.features.time_text import as_times
+from cqrspark.data.kind import Feature
+from cqrspark.data.text.categories import FEW_CATEGORIES, TextCounts
+from cqrspark.data.text.numbers import NumberText
+from cqrspark.data.time.iso import as_times
 
 
 def read_as(feature: Feature, counts: TextCounts, time_zone: str, drop_ids: bool) -> Feature | None:

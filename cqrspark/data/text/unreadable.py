@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from cqrspark.features.kind import Feature
-from cqrspark.features.kinds import KINDS
-from cqrspark.features.spelt import ParsedText
+from cqrspark.data.kind import Feature
+from cqrspark.data.kinds import KINDS
+from cqrspark.data.text.parsed import ParsedText
 
 
-def spelt(features: Sequence[Feature]) -> list[Feature]:
+def parsed_features(features: Sequence[Feature]) -> list[Feature]:
     return [feature for feature in features if KINDS[feature.kind].is_read_from_text]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from cqrspark.features.kind import SparkColumn, SparkType
+from cqrspark.data.kind import SparkColumn, SparkType
 
 
 def group_key(values: Sequence[str | None]) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from cqrspark.features.text_hash import identities
+from cqrspark.data.text.hashing import identities
 from cqrspark.lookup import Lookup
 from cqrspark.storable import storable
 

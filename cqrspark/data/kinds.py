@@ -2,15 +2,13 @@
 
 from typing import Any
 
-from cqrspark.features.duration import Duration
-from cqrspark.features.kind import Feature, Kind
-from cqrspark.features.number import Number
-from cqrspark.features.number_text import NumberText
-from cqrspark.features.text import Text
-from cqrspark.features.time_formats import FORMATS
-from cqrspark.features.time_text import DateText, TimestampText
-from cqrspark.features.times import Date, Timestamp
-from cqrspark.features.vector import Vector
+from cqrspark.data.kind import Feature, Kind
+from cqrspark.data.numbers import Duration, Number, Vector
+from cqrspark.data.text.categories import Text
+from cqrspark.data.text.numbers import NumberText
+from cqrspark.data.time.formats import FORMATS
+from cqrspark.data.time.iso import DateText, TimestampText
+from cqrspark.data.time.kinds import Date, Timestamp
 
 _BY_TYPE = (Number(), Text(), Date(), Timestamp(), Vector(), Duration())
 _BY_VALUES = (NumberText(), DateText(), TimestampText(), *FORMATS.values())

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cqrspark.horizon import UNITS, length_of, spelt
+from cqrspark.data.time.horizon import UNITS, duration_text, length_of
 from cqrspark.settings import Settings
 
 _EARLY_BLOCKS, _ORIGINS, _SHOWN_WINDOWS = 16, 4, 28
@@ -106,7 +106,7 @@ def _rounded(seconds: float) -> float:
 
 def _inferred(length: float, spacing: float, is_calendar: bool) -> str | float:
     if is_calendar:
-        return spelt(max(_rounded(length), spacing))
+        return duration_text(max(_rounded(length), spacing))
     steps = max(round(length / spacing), 1)
     number = float(f"{steps * spacing:.{12 if steps < 50 else 2}g}")
     return int(number) if number.is_integer() else number

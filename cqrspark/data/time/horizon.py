@@ -23,7 +23,7 @@ _SPELLING = re.compile(rf"\s*(\d+\.?\d*)\s*(?:({'|'.join(UNITS)})s?)?\s*", re.IG
 @setting_type()
 def horizon_type(value: Any) -> str | float:
     if hasattr(value, "total_seconds"):
-        value = spelt(value.total_seconds())
+        value = duration_text(value.total_seconds())
     if isinstance(value, str) and (found := _SPELLING.fullmatch(value)) and float(found[1]):
         if found[2]:
             return _words(float(found[1]), found[2].lower())
@@ -41,7 +41,7 @@ def length_of(horizon: str | float) -> float:
     return float(count) * UNITS[unit.removesuffix("s")]
 
 
-def spelt(seconds: float) -> str:
+def duration_text(seconds: float) -> str:
     """In the largest unit that gives a whole number."""
     counts = {unit: round(seconds / size, 6) for unit, size in UNITS.items() if unit != "week"}
     unit = next((u for u in reversed(counts) if counts[u] >= 1 and not counts[u] % 1), "second")

@@ -7,10 +7,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cqrspark.features.kind import Feature, SparkColumn, doubles
-from cqrspark.features.spelt import ParsedText, groups
-from cqrspark.features.text import TextCounts
-from cqrspark.features.times import DAY, Date, Timestamp, pandas_zone
+from cqrspark.data.kind import Feature, SparkColumn, doubles
+from cqrspark.data.text.categories import TextCounts
+from cqrspark.data.text.parsed import ParsedText, groups
+from cqrspark.data.time.kinds import DAY, Date, Timestamp, pandas_zone
 
 _ISO = (
     r"^(?P<year>\d{4})-(?P<month>\d\d)-(?P<day>\d\d)"

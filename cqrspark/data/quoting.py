@@ -1,0 +1,13 @@
+"""Column names as SQL identifiers, whatever they hold."""
+
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+
+
+def quoted(name: str) -> str:
+    """A name as one SQL identifier, whatever it holds."""
+    return "`" + name.replace("`", "``") + "`"
+
+
+def column(name: str) -> Column:
+    return F.col(quoted(name))
