@@ -11,9 +11,9 @@ from pyspark.sql import DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
 from benchmarks.timing import Result, medians, ratio
-from cqrspark.fitting.selection.search import select_ranks
-from cqrspark.fitting.selection.weighted import select_steps
+from cqrspark.conformal.ecdf_selection import select_steps
 from cqrspark.spark.compat import collect_arrow
+from cqrspark.spark.selection.ranks import select_ranks
 
 ROWS, GROUPS = 20_000_000, 10_000
 

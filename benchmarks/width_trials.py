@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from benchmarks.peers import fit_mapie, mapie_intervals
 from benchmarks.simulation import simulate
-from cqrspark.conformal.conformity.methods import METHODS
 from cqrspark.conformal.metrics import summarize
+from cqrspark.conformal.scores import METHODS
 from cqrspark.data.kind import Feature
 from cqrspark.settings import Settings
 from cqrspark.study.trial import Trial

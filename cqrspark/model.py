@@ -14,7 +14,6 @@ from cqrspark.contents.model_contents import ModelContents
 from cqrspark.declared import checked
 from cqrspark.errors import DataError
 from cqrspark.fitting.recalibrate import recalibrate
-from cqrspark.fitting.rows.tally import on_steady_rows
 from cqrspark.lake.csv.column_use import ColumnUse
 from cqrspark.lake.lineage import Lineage
 from cqrspark.lake.model_store import ModelStore
@@ -29,6 +28,7 @@ from cqrspark.scoring.pandas_frame import pandas_outputs, pandas_probability, pa
 from cqrspark.scoring.totals import totals
 from cqrspark.settings import AdaptSettings, GateSettings, Settings, threshold_type
 from cqrspark.spark import shipping
+from cqrspark.spark.checksum import on_steady_rows
 from cqrspark.stage_storage import SavedStage
 from cqrspark.warning import collected, warn
 

@@ -8,9 +8,10 @@ from datetime import date
 from typing import Any
 
 from cqrspark import declared
-from cqrspark.conformal.conformity.methods import METHODS
+from cqrspark.conformal.outputs import PREDICTION, Output, output_columns
 from cqrspark.conformal.ranks import one_sided_levels
 from cqrspark.conformal.rule import Rule
+from cqrspark.conformal.scores import METHODS
 from cqrspark.data.time.horizon import horizon_type
 from cqrspark.declared import Declared, Needs, names, one_of, setting, setting_type, share, whole
 from cqrspark.errors import SettingsError, require
@@ -18,8 +19,6 @@ from cqrspark.learners.bands.tuning import OBJECTIVES
 from cqrspark.learners.interface import Learner
 from cqrspark.learners.registry import LEARNERS, make_learner
 from cqrspark.learners.training import MIN_TRAINING_ROWS
-from cqrspark.outputs.listed import PREDICTION, output_columns
-from cqrspark.outputs.output import Output
 
 MAX_LEVELS = 20
 TEST_FRACTION = 0.2  # wherever rows are held out by default

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from cqrspark.conformal.outputs import STATUS
 from cqrspark.conformal.ranks import level_name
 from cqrspark.contents import model_format
 from cqrspark.contents.model_contents import ModelContents
 from cqrspark.errors import require
-from cqrspark.outputs.listed import STATUS
 from cqrspark.scoring.pandas_frame import pandas_outputs, pandas_probability, pandas_totals
 from cqrspark.version import __version__
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from cqrspark.conformal.band import Band
+from cqrspark.conformal.calibration import Calibration
+from cqrspark.conformal.forecast import Band
 from cqrspark.contents import model_format
-from cqrspark.contents.calibration import Calibration
 from cqrspark.contents.model_contents import Forecaster, ModelContents
 from cqrspark.data.kind import Feature
 from cqrspark.data.kinds import KINDS

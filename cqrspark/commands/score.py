@@ -10,6 +10,7 @@ from cqrspark.commands.job import Job
 from cqrspark.commands.monitor import GATE_FAILED
 from cqrspark.commands.score_summary import Summary
 from cqrspark.commands.session import spark_for
+from cqrspark.conformal.outputs import PROBABILITY, STATUS
 from cqrspark.data.columns import Columns
 from cqrspark.data.quoting import quoted
 from cqrspark.data.text.parsed import unreadable_sentence
@@ -18,7 +19,6 @@ from cqrspark.lake.reading import Source, read_table
 from cqrspark.lake.writing.plan import WritePlan
 from cqrspark.lake.writing.write import check_write, plan_write, write_checked
 from cqrspark.model import ConformalQuantileModel
-from cqrspark.outputs.listed import PROBABILITY, STATUS
 from cqrspark.progress import step
 from cqrspark.settings import Settings
 from cqrspark.warning import warn

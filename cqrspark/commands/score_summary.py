@@ -9,10 +9,10 @@ from typing import Any
 from pyspark.sql import Column, DataFrame, Observation
 from pyspark.sql import functions as F
 
+from cqrspark.conformal.outputs import bound_names
 from cqrspark.data.columns import Columns
 from cqrspark.data.kinds import kind_of
 from cqrspark.data.quoting import column
-from cqrspark.outputs.listed import bound_names
 from cqrspark.report.description import percent
 from cqrspark.settings import Settings
 from cqrspark.spark.expressions import finite

@@ -1,1 +1,1 @@
-"""The mathematics of conformalized quantile regression, on NumPy arrays."""
+"""From a learner's bands to guaranteed outputs: scores, ranks, corrections and adaptation."""

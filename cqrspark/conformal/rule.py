@@ -7,14 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cqrspark.conformal import ranks
-from cqrspark.conformal.band import Band
-from cqrspark.conformal.conformity.methods import METHODS
-from cqrspark.conformal.conformity.paper import Cqr
-from cqrspark.conformal.conformity.proportional import Proportional
-from cqrspark.conformal.conformity.score import ConformityScore
 from cqrspark.conformal.curve import Curve
-from cqrspark.conformal.forecast import Forecast
-from cqrspark.conformal.limits import NO_LIMITS, Limits
+from cqrspark.conformal.forecast import NO_LIMITS, Band, Forecast, Limits
+from cqrspark.conformal.scores import METHODS, ConformityScore, Cqr, Proportional
 from cqrspark.conformal.snapping import TiedLabels
 from cqrspark.errors import DataError
 from cqrspark.storable import check, storable

@@ -7,11 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cqrspark.conformal.band import Band
+from cqrspark.conformal.calibration import Calibration
 from cqrspark.conformal.curve import Curve
-from cqrspark.conformal.forecast import Forecast
-from cqrspark.conformal.limits import Limits
-from cqrspark.contents.calibration import Calibration
+from cqrspark.conformal.forecast import Band, Forecast, Limits
 from cqrspark.contents.decisions import Decisions
 from cqrspark.contents.timing import Timing
 from cqrspark.contents.training_rows import TrainingRows

@@ -6,13 +6,13 @@ from typing import Any
 
 from pyspark.sql import functions as F
 
-from cqrspark.contents.calibration import Calibration
+from cqrspark.conformal.calibration import Calibration
+from cqrspark.conformal.corrections import correct
+from cqrspark.conformal.distribution.in_spark import ties_in
 from cqrspark.contents.decisions import Decisions
 from cqrspark.data.time.timeline import Timeline
 from cqrspark.fitting.calibrate import scores_of
-from cqrspark.fitting.corrections import correct
 from cqrspark.fitting.decisions.calibrating import decide
-from cqrspark.fitting.decisions.distribution import ties_in
 from cqrspark.fitting.rehearsals import Rehearsals
 from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.rows.time_counts import latest_label

@@ -9,19 +9,18 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from cqrspark.conformal.distribution.in_spark import with_draws, with_tied_places
+from cqrspark.conformal.distribution.ties import Ties
 from cqrspark.conformal.forecast import Forecast
 from cqrspark.conformal.rule import Rule
-from cqrspark.conformal.ties import Ties
+from cqrspark.conformal.spark_scores import CachedScores, score_names
 from cqrspark.data.kind import doubles
-from cqrspark.fitting.cached_scores import CachedScores, score_names
-from cqrspark.fitting.decisions.distribution import with_draws, with_tied_places
 from cqrspark.fitting.decisions.row_figures import figure_names, row_figures
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.rows.tally import RowChecksum
-from cqrspark.fitting.split import Part
 from cqrspark.progress import step
 from cqrspark.settings import Settings
 from cqrspark.spark import caching, shipping
+from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.udf import batch_column
 
 

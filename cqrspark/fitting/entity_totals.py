@@ -9,14 +9,13 @@ from pyspark.sql import functions as F
 from cqrspark.contents.training_rows import fingerprints, in_sample
 from cqrspark.data.encoding import Encoding
 from cqrspark.data.kind import doubles
-from cqrspark.fitting.rows.tally import RowChecksum
-from cqrspark.fitting.split import Part
 from cqrspark.fitting.training_table import Prepared, matrix_of
 from cqrspark.learners.entities.tables import MAX_IDS
 from cqrspark.learners.entities.totals import IdSums, ids_in
 from cqrspark.learners.preparation.preparation import Preparation
 from cqrspark.progress import step
 from cqrspark.spark import caching, compat, shipping
+from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.expressions import opaque_test
 from cqrspark.spark.udf import batch_column
 

@@ -9,15 +9,15 @@ from typing import Any
 
 from pyspark.sql import DataFrame
 
-from cqrspark.contents.calibration import Calibration
+from cqrspark.conformal.calibration import Calibration
+from cqrspark.conformal.corrections import correct
+from cqrspark.conformal.distribution.in_spark import ties_in
+from cqrspark.conformal.totals.in_spark import check_bundles
 from cqrspark.contents.decisions import Decisions
 from cqrspark.contents.model_contents import ModelContents
 from cqrspark.fitting.backtest import backtest
 from cqrspark.fitting.calibrate import scores_of
-from cqrspark.fitting.corrections import correct
 from cqrspark.fitting.decisions.calibrating import decide
-from cqrspark.fitting.decisions.distribution import ties_in
-from cqrspark.fitting.decisions.totals import check_bundles
 from cqrspark.fitting.history import cut_history
 from cqrspark.fitting.parts import split_rows
 from cqrspark.fitting.rows.far_dates import end_of_history, without_far_dates
@@ -26,8 +26,8 @@ from cqrspark.fitting.rows.late_labels import warn_of_late_labels
 from cqrspark.fitting.rows.time_counts import TimeCounts
 from cqrspark.fitting.split import Split
 from cqrspark.fitting.train import TrainedSource, train_source
-from cqrspark.fitting.workers import worker_slots
 from cqrspark.settings import Settings
+from cqrspark.spark import barrier as worker_slots
 from cqrspark.spark import runtime, shipping
 from cqrspark.version import __version__
 from cqrspark.warning import collected

@@ -6,9 +6,8 @@ from cqrspark.contents.model_contents import Forecaster, ModelContents
 from cqrspark.errors import DataError
 from cqrspark.fitting.recognition import find_training_rows
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.series.following import not_counted
-from cqrspark.fitting.split import Part
+from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.expressions import finite
 from cqrspark.warning import warn
 

@@ -12,10 +12,11 @@ from cqrspark.errors import DataError
 from cqrspark.fitting import collecting
 from cqrspark.fitting.rows.keys import key_squares, with_keyless_apart
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.split import Part, Split, split, whole
+from cqrspark.fitting.split import Split, split, whole
 from cqrspark.learners.training import check_training_rows
 from cqrspark.progress import step
 from cqrspark.settings import Settings
+from cqrspark.spark.checksum import Part
 from cqrspark.warning import warn
 
 MAX_GROUPS = 1_000_000

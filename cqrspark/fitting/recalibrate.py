@@ -6,27 +6,27 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.contents.calibration import Calibration
+from cqrspark.conformal.adaptation import AdaptedBatch, adapted
+from cqrspark.conformal.calibration import Calibration
+from cqrspark.conformal.corrections import correct
+from cqrspark.conformal.distribution.in_spark import ties_in
+from cqrspark.conformal.outputs import bound_names
 from cqrspark.contents.decisions import Decisions
 from cqrspark.contents.model_contents import ModelContents
 from cqrspark.data.columns import Columns
 from cqrspark.errors import DataError
-from cqrspark.fitting.adapting import AdaptedBatch, adapted
 from cqrspark.fitting.batch_rows import batch_rows, with_sound_times
 from cqrspark.fitting.calibrate import scores_of
-from cqrspark.fitting.corrections import correct
 from cqrspark.fitting.decisions.calibrating import Adapting, decide
-from cqrspark.fitting.decisions.distribution import ties_in
 from cqrspark.fitting.fit import effective_rows, now
 from cqrspark.fitting.fresh_rows import fresh_part
 from cqrspark.fitting.parts import check_group_count, with_enough_rows
 from cqrspark.fitting.rows.keys import keys_to_count
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.rows.time_counts import latest_label
 from cqrspark.fitting.series.following import advanced
-from cqrspark.fitting.split import Part, whole
-from cqrspark.outputs.listed import bound_names
+from cqrspark.fitting.split import whole
+from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.expressions import finite, weighted_count
 from cqrspark.warning import collected, warn
 

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from cqrspark.conformal.band import Band
-from cqrspark.conformal.forecast import Forecast
+from cqrspark.conformal.forecast import Band, Forecast
 from cqrspark.contents.model_contents import Forecaster
 from cqrspark.data.kind import doubles
 from cqrspark.fitting.learned import Learned

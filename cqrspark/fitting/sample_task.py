@@ -1,21 +1,15 @@
 """Working on a sample in one Spark task, so that no training row reaches the driver."""
 
-import pickle
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
-
 import pyarrow as pa
-from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from cqrspark.data.kinds import width_of
-from cqrspark.errors import CqrSparkError, SourceChangedError
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.split import Part
 from cqrspark.fitting.training_table import Backtest, Prepared, extras_in, prepare
 from cqrspark.settings import Settings
+from cqrspark.spark.checksum import Part
+from cqrspark.spark.one_task import in_one_task
 
-T = TypeVar("T")
 _ROWS, _CELLS = 200_000, 10_000_000
 
 
@@ -35,23 +29,3 @@ def prepare_in_task(
         return prepare(table, features, time_zone, settings, 1, total / len(table), backtest)[0]
 
     return in_one_task(sample.orderBy("draw").limit(sample_rows(rows)), work)
-
-
-def in_one_task(frame: DataFrame, work: Callable[[pa.Table], T]) -> T:
-    """The table's rows come in no fixed order."""
-
-    def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        if not (received := list(batches)):
-            return
-        result: Any
-        try:
-            result = work(pa.Table.from_batches(received))
-        except CqrSparkError as error:
-            result = error
-        yield pa.RecordBatch.from_pydict({"result": [pickle.dumps(result)]})
-
-    for row in frame.repartition(1).mapInArrow(task, "result binary").collect():
-        if isinstance(result := pickle.loads(row.result), CqrSparkError):
-            raise result
-        return result
-    raise SourceChangedError

@@ -21,25 +21,13 @@ from pyspark.sql import functions as F
 from cqrspark.conformal.ranks import part_ends
 from cqrspark.errors import SourceChangedError
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.rows.tally import RowChecksum
-from cqrspark.fitting.selection.search import select_ranks
 from cqrspark.spark import caching
+from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.expressions import opaque
+from cqrspark.spark.selection.ranks import select_ranks
 
 _MAX_BROADCAST_HASHES = 2_000_000
 _COPIES_PER_CHUNK = 100_000
-
-
-@dataclass(frozen=True)
-class Part:
-    frame: DataFrame
-    tally: RowChecksum
-    independent: int | None = None  # what its rows are worth, once their keys are counted
-
-    def confirm(self, seen: RowChecksum) -> None:
-        """Hold a later pass to the rows that the split was made on."""
-        if seen != self.tally:
-            raise SourceChangedError
 
 
 @dataclass(frozen=True)

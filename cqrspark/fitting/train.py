@@ -19,13 +19,13 @@ from cqrspark.fitting.outlook import outlook_facts
 from cqrspark.fitting.parts import with_surplus_training
 from cqrspark.fitting.rehearsals import Rehearsal, on_rows, rehearse
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.sample_task import prepare_in_task
-from cqrspark.fitting.split import Part, Split
+from cqrspark.fitting.split import Split
 from cqrspark.fitting.training_table import Backtest, Prepared, prepare
 from cqrspark.fitting.workers.barrier_stage import train_on_workers
 from cqrspark.progress import log, step
 from cqrspark.settings import Settings
+from cqrspark.spark.checksum import Part, RowChecksum
 
 
 class TrainedSource(NamedTuple):

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from pyspark.sql import functions as F
 
-from cqrspark.contents.calibration import Calibration
-from cqrspark.fitting.cached_scores import CachedScores
+from cqrspark.conformal.calibration import Calibration
+from cqrspark.conformal.spark_scores import CachedScores
 from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.time_names import time_text
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cqrspark.conformal.distribution.ties import Ties
 from cqrspark.conformal.rule import Rule
-from cqrspark.conformal.ties import Ties
 from cqrspark.errors import DataError
 from cqrspark.learners.auto import CONTEST_NOTES, Auto
 from cqrspark.learners.bands.learned import BandModel, LabelScale

@@ -12,9 +12,9 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from cqrspark.conformal.evidence import observed_effective_rows
+from cqrspark.conformal.outputs import LOWER, UPPER, bound_names
 from cqrspark.conformal.ranks import independent_rows
 from cqrspark.fitting.rows.keys import key_squares
-from cqrspark.outputs.listed import LOWER, UPPER, bound_names
 from cqrspark.report.slices import Cut
 from cqrspark.spark import compat
 from cqrspark.spark.expressions import weighted_count, weighted_mean

@@ -11,9 +11,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cqrspark.conformal.calibration import Calibration
+from cqrspark.conformal.corrections import working_ranks
 from cqrspark.conformal.evidence import likely_coverage
-from cqrspark.contents.calibration import Calibration
-from cqrspark.fitting.corrections import working_ranks
 from cqrspark.settings import Settings
 
 _EDGE = 1e-12  # keeps a mean inside the Beta's support

@@ -7,16 +7,16 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from cqrspark.conformal.outputs import QUANTILE, bound_names
+from cqrspark.conformal.totals.in_spark import only_whole, ordered_sum, sum_columns
 from cqrspark.contents.model_contents import ModelContents
 from cqrspark.data.kind import doubles
-from cqrspark.fitting.decisions.totals import only_whole
-from cqrspark.outputs.listed import QUANTILE, bound_names
 from cqrspark.report.aggregates import EffectiveRows
 from cqrspark.report.description import percent
 from cqrspark.report.judgement import gate_p_values
 from cqrspark.scoring.batch import Rows
 from cqrspark.scoring.decisions import distribution_in, limit_names
-from cqrspark.scoring.totals import ordered_sum, sum_columns, with_moments, with_totals
+from cqrspark.scoring.totals import with_moments, with_totals
 from cqrspark.settings import GateSettings
 from cqrspark.spark import shipping
 from cqrspark.spark.expressions import weighted_mean

@@ -9,6 +9,7 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from cqrspark.conformal.outputs import PREDICTION, QUANTILE, bound_names
 from cqrspark.conformal.ranks import independent_rows
 from cqrspark.contents import model_format
 from cqrspark.contents.model_contents import ModelContents
@@ -25,7 +26,6 @@ from cqrspark.fitting.recognition import find_training_rows
 from cqrspark.fitting.rows.keys import bundle_column, key_columns, keys_to_count, with_keyless_apart
 from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.seen_rows import seen_share
-from cqrspark.outputs.listed import PREDICTION, QUANTILE, bound_names
 from cqrspark.progress import log, step
 from cqrspark.report import slices
 from cqrspark.report.aggregates import (

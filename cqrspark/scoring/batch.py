@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cqrspark.conformal.forecast import Forecast
+from cqrspark.conformal.outputs import ScoredBatch, output_columns
 from cqrspark.contents.model_contents import ModelContents
 from cqrspark.data.kind import doubles
 from cqrspark.data.weights import checked_weights
-from cqrspark.outputs.listed import output_columns
-from cqrspark.outputs.output import ScoredBatch
 
 
 class Rows(NamedTuple):

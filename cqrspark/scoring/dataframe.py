@@ -6,13 +6,12 @@ from typing import Any
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from cqrspark.conformal.outputs import PROBABILITY, Output, output_columns
 from cqrspark.contents.model_contents import ModelContents
 from cqrspark.data.columns import Columns
 from cqrspark.data.encoding import Encoding
 from cqrspark.data.kind import Feature
 from cqrspark.data.text.unreadable import parsed_features, readings
-from cqrspark.outputs.listed import PROBABILITY, output_columns
-from cqrspark.outputs.output import Output
 from cqrspark.scoring.batch import batch_outputs
 from cqrspark.scoring.decisions import distribution_in, probabilities
 from cqrspark.spark import shipping

@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from cqrspark.conformal.bundles import BundleSums
-from cqrspark.conformal.limits import Limits
+from cqrspark.conformal.distribution.predictive import Distribution
+from cqrspark.conformal.forecast import Limits
+from cqrspark.conformal.outputs import PROBABILITY, ScoredBatch
 from cqrspark.conformal.rule import Intervals
-from cqrspark.contents.decisions import CalibratedTotals, Distribution
+from cqrspark.conformal.totals.bundles import BundleSums, CalibratedTotals
 from cqrspark.contents.model_contents import ModelContents
 from cqrspark.data.kind import doubles
 from cqrspark.errors import SettingsError
-from cqrspark.outputs.listed import PROBABILITY
-from cqrspark.outputs.output import ScoredBatch
 from cqrspark.scoring.batch import Rows, named_outputs
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from cqrspark.conformal.outputs import PROBABILITY, Output, output_columns
 from cqrspark.contents.model_contents import ModelContents
 from cqrspark.data.encoding import Encoding
 from cqrspark.data.keys import group_key, key_from_pandas
@@ -19,8 +20,6 @@ from cqrspark.data.pandas_columns import (
 from cqrspark.data.text.parsed import unreadable_sentence
 from cqrspark.data.text.unreadable import unreadable_in
 from cqrspark.errors import DataError
-from cqrspark.outputs.listed import PROBABILITY, output_columns
-from cqrspark.outputs.output import Output
 from cqrspark.scoring.batch import batch_outputs
 from cqrspark.scoring.decisions import (
     distribution_in,

@@ -6,33 +6,16 @@ from typing import Any
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.conformal.bundles import BundleSums
+from cqrspark.conformal.outputs import output_columns
+from cqrspark.conformal.totals.bundles import BundleSums
+from cqrspark.conformal.totals.in_spark import sum_columns
 from cqrspark.contents.model_contents import ModelContents
 from cqrspark.data.columns import Columns
 from cqrspark.data.keys import group_key
 from cqrspark.data.quoting import column
-from cqrspark.outputs.listed import output_columns
 from cqrspark.scoring.dataframe import Shipper, appended
 from cqrspark.scoring.decisions import limit_names, row_moments, total_outputs, totals_in
 from cqrspark.spark.udf import batch_column
-
-
-def ordered_sum(value: Column) -> Column:
-    """A sum that no partitioning can change. It is null if any of the values is."""
-    values = F.sort_array(F.collect_list(value))
-    return F.when(
-        F.count(value) == F.count("*"), F.aggregate(values, F.lit(0.0), lambda a, b: a + b)
-    )
-
-
-def sum_columns(limits: Sequence[str] = ()) -> list[Column]:
-    """The `BundleSums`, from the columns `mean` and `deviation`, and the sums of the columns `limits`."""
-    deviation = F.col("deviation")
-    terms = F.col("mean"), deviation, deviation * deviation, *map(F.col, limits)
-    sums = F.count("*"), *map(ordered_sum, terms)
-    return [
-        each.alias(name) for each, name in zip(sums, [*BundleSums._fields, *limits], strict=True)
-    ]
 
 
 def with_moments(

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cqrspark.conformal.band import Band
+from cqrspark.conformal.forecast import Band
 from cqrspark.learners.boosting.cross_boosting import CrossBooster
 from cqrspark.learners.training import UntunedModel
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from pyspark.sql import DataFrame
 
-from cqrspark.conformal.conformity.methods import METHODS
+from cqrspark.conformal.scores import METHODS
 from cqrspark.declared import (
     Declared,
     checked,
@@ -17,10 +17,10 @@ from cqrspark.declared import (
     whole,
 )
 from cqrspark.errors import SettingsError
-from cqrspark.fitting.rows.tally import on_steady_rows
 from cqrspark.lake.reading import Source, frame_and_facts
 from cqrspark.learners.registry import LEARNERS
 from cqrspark.settings import CUSTOM, TEST_FRACTION, Settings
+from cqrspark.spark.checksum import on_steady_rows
 from cqrspark.study.baselines import BASELINES
 from cqrspark.study.comparison import Comparison
 from cqrspark.study.trial import Trial

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from cqrspark import autologging
-from cqrspark.conformal.band import Band
+from cqrspark.conformal.forecast import Band
 from cqrspark.conformal.metrics import summarize
 from cqrspark.conformal.ranks import independent_in, part_ends
 from cqrspark.data.kind import Feature

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cqrspark.conformal.adaptation import next_level
-from cqrspark.conformal.band import Band
-from cqrspark.conformal.conformity.methods import METHODS
 from cqrspark.conformal.evidence import discoveries, shortfall_p_value
+from cqrspark.conformal.forecast import Band
 from cqrspark.conformal.rule import Rule
+from cqrspark.conformal.scores import METHODS
 
 pytestmark = pytest.mark.core
 

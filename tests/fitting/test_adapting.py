@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cqrspark.contents.calibration import Calibration
-from cqrspark.fitting import adapting
+from cqrspark.conformal import adaptation as adapting
+from cqrspark.conformal.calibration import Calibration
 from cqrspark.report.coverage_range import coverage_ranges
 from cqrspark.storable import from_plain, to_plain
 from tests.simulation.in_memory import Scores, Table, calibrate

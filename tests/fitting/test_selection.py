@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cqrspark.errors import SourceChangedError
-from cqrspark.fitting.selection.search import SearchLimits, select_ranks
+from cqrspark.spark.selection.ranks import SearchLimits, select_ranks
 from tests.servers import counted_jobs
 from tests.tables import frame
 

@@ -9,9 +9,9 @@ from cqrspark import ConformalQuantileRegressor
 from cqrspark.errors import SourceChangedError
 from cqrspark.fitting import split as splitting
 from cqrspark.fitting.rows.labelled import labelled_rows
-from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.settings import Settings
 from cqrspark.spark import caching, compat, runtime
+from cqrspark.spark.checksum import RowChecksum
 from tests.tables import by_id, frame, shops, shops_pandas
 
 pytestmark = pytest.mark.core

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from cqrspark import ConformalQuantileRegressor, DataError
-from cqrspark.conformal.band import Band
+from cqrspark.conformal.forecast import Band
 from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.snapping import TiedLabels
 from tests.tables import covered, frame

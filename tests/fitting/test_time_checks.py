@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cqrspark.conformal.bundle_sizes import BundleSizes
+from cqrspark.conformal.totals.bundles import BundleSizes
 from cqrspark.fitting.rows.far_dates import end_of_batch, end_of_history
 from cqrspark.fitting.rows.late_labels import complete_until
 from cqrspark.fitting.rows.time_counts import TimeCounts

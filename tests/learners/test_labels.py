@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cqrspark.conformal.band import Band
+from cqrspark.conformal.forecast import Band
 from cqrspark.conformal.rule import Rule
 from tests.tables import covered
 from tests.without_spark import fit_and_score

@@ -3,9 +3,9 @@ from pathlib import Path
 import pandas as pd
 
 from cqrspark import ConformalQuantileModel
+from cqrspark.conformal import outputs as listed
+from cqrspark.conformal.outputs import Output
 from cqrspark.fitting.rows import earlier_outputs
-from cqrspark.outputs import listed
-from cqrspark.outputs.output import Output
 
 STORED = Path(__file__).parents[1] / "released/format_1"
 

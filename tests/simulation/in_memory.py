@@ -6,17 +6,16 @@ from itertools import cycle
 import numpy as np
 import pyarrow as pa
 
-from cqrspark.conformal.band import Band
+from cqrspark.conformal.adaptation import AdaptedBatch, adapted
+from cqrspark.conformal.calibration import Calibration
+from cqrspark.conformal.corrections import Counts, correct
 from cqrspark.conformal.curve import Curve
-from cqrspark.conformal.forecast import Forecast
+from cqrspark.conformal.distribution.ties import Ties
+from cqrspark.conformal.ecdf import EcdfGrid, WeightedEcdf
+from cqrspark.conformal.forecast import Band, Forecast
 from cqrspark.conformal.ranks import independent_in
-from cqrspark.conformal.steps import EcdfGrid, WeightedEcdf
-from cqrspark.conformal.ties import Ties
-from cqrspark.contents.calibration import Calibration
 from cqrspark.contents.decisions import Decisions
 from cqrspark.data.keys import group_key
-from cqrspark.fitting.adapting import AdaptedBatch, adapted
-from cqrspark.fitting.corrections import Counts, correct
 from cqrspark.fitting.decisions.calibrating import Adapting, decide
 from cqrspark.fitting.decisions.row_figures import figure_names, row_figures
 from cqrspark.settings import AdaptSettings

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cqrspark.conformal.bundles import BundleCorrelation, BundleSums, bundles_aside
 from cqrspark.conformal.forecast import Forecast
 from cqrspark.conformal.rule import Rule
-from cqrspark.fitting.decisions.totals import rule_of_totals
+from cqrspark.conformal.totals.bundles import BundleCorrelation, BundleSums, bundles_aside
+from cqrspark.conformal.totals.in_spark import rule_of_totals
 from tests.simulation.claims import LATER_SCALE
 from tests.simulation.in_memory import Table, calibrated
 from tests.simulation.world import SHARED_NOISE, World, mostly_slow

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cqrspark.conformal.conformity.methods import METHODS
+from cqrspark.conformal.scores import METHODS
 from cqrspark.settings import Settings
 
 # The number of groups, and how unequal their shares are.

@@ -5,18 +5,17 @@ from typing import NamedTuple
 
 from pyspark.sql import DataFrame
 
-from cqrspark.conformal.adaptation import HALF_LIFE, batch_weight
+from cqrspark.conformal.adaptation import HALF_LIFE, AdaptedBatch, adapted, batch_weight
+from cqrspark.conformal.calibration import Calibration
+from cqrspark.conformal.corrections import correct
+from cqrspark.conformal.distribution.in_spark import distribution_of, mixed
+from cqrspark.conformal.distribution.ties import Ties
 from cqrspark.conformal.rule import Rule
-from cqrspark.conformal.ties import Ties
-from cqrspark.contents.calibration import Calibration
-from cqrspark.contents.decisions import CalibratedTotals, Decisions
+from cqrspark.conformal.spark_scores import CachedScores
+from cqrspark.conformal.totals.bundles import CalibratedTotals
+from cqrspark.conformal.totals.in_spark import bundle_scores, rule_of_totals, sizes_in
+from cqrspark.contents.decisions import Decisions
 from cqrspark.errors import DataError, SourceChangedError
-from cqrspark.fitting.adapting import AdaptedBatch, adapted
-from cqrspark.fitting.cached_scores import CachedScores
-from cqrspark.fitting.corrections import correct
-from cqrspark.fitting.decisions.distribution import distribution_of, mixed
-from cqrspark.fitting.decisions.pieces import sizes_in
-from cqrspark.fitting.decisions.totals import bundle_scores, rule_of_totals
 from cqrspark.settings import Settings
 from cqrspark.warning import warn
 

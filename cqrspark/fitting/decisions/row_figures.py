@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cqrspark.conformal.distribution.ties import Ties
 from cqrspark.conformal.forecast import Forecast
 from cqrspark.conformal.rule import Rule
-from cqrspark.conformal.ties import Ties
 from cqrspark.settings import Settings
 
 

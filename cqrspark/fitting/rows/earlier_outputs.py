@@ -8,8 +8,7 @@ import re
 from collections.abc import Iterable
 from itertools import product
 
-from cqrspark.outputs.listed import OUTPUTS, PREDICTION, PROBABILITY, QUANTILE, STATUS
-from cqrspark.outputs.output import Output
+from cqrspark.conformal.outputs import OUTPUTS, PREDICTION, PROBABILITY, QUANTILE, STATUS, Output
 
 
 def earlier_outputs(names: Iterable[str]) -> tuple[list[str], list[str]]:

@@ -18,7 +18,7 @@ from cqrspark.fitting.outlook import time_features_in
 from cqrspark.fitting.parts import count_beyond
 from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.rows.series_ids import series_identity
-from cqrspark.fitting.sample_task import in_one_task, sample_rows
+from cqrspark.fitting.sample_task import sample_rows
 from cqrspark.fitting.split import Split
 from cqrspark.fitting.training_table import read_features
 from cqrspark.learners.interface import TrainingSet
@@ -29,6 +29,7 @@ from cqrspark.learners.series.pooling import SeriesPool
 from cqrspark.learners.series.table import MAX_SERIES
 from cqrspark.progress import step
 from cqrspark.settings import Settings
+from cqrspark.spark.one_task import in_one_task
 
 _TRIAL_ROWS, _WANTED_SERIES, _FEWEST_BLOCKS = 100_000, 100, 4
 

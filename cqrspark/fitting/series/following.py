@@ -13,9 +13,8 @@ from pyspark.sql import functions as F
 from cqrspark.data.kind import doubles
 from cqrspark.data.time.timeline import Timeline
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.rows.tally import RowChecksum
 from cqrspark.fitting.series.choosing import series_hash
-from cqrspark.fitting.split import Part, Split
+from cqrspark.fitting.split import Split
 from cqrspark.fitting.training_table import OF_SERIES
 from cqrspark.learners.series.choice import periods_of
 from cqrspark.learners.series.follower import Follower
@@ -24,6 +23,7 @@ from cqrspark.learners.series.pooling import SeriesPool
 from cqrspark.learners.series.table import SeriesTable
 from cqrspark.progress import log, step
 from cqrspark.spark import caching, compat, shipping
+from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.expressions import opaque_test
 from cqrspark.spark.udf import batch_column
 

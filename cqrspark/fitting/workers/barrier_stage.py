@@ -12,11 +12,10 @@ from pyspark import BarrierTaskContext
 
 from cqrspark.errors import WorkerError, first_line
 from cqrspark.fitting.learned import Learned, sampled_fingerprints
-from cqrspark.fitting.rows.tally import RowChecksum
-from cqrspark.fitting.split import Part
 from cqrspark.fitting.training_table import Prepared, extras_in
 from cqrspark.fitting.workers.barrier_team import TorchCommunicator
 from cqrspark.spark import compat, shipping
+from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.storable import to_plain
 
 

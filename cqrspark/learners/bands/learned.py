@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cqrspark.conformal.band import Band
 from cqrspark.conformal.curve import Curve
+from cqrspark.conformal.forecast import Band
 from cqrspark.learners.bands.windows import QuantileWindow, bands
 from cqrspark.learners.interface import Predictor
 from cqrspark.storable import check, storable

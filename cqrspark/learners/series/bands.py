@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cqrspark.conformal.band import Band
+from cqrspark.conformal.forecast import Band
 from cqrspark.learners.bands.learned import BandModel
 from cqrspark.learners.preparation.target import LabelTransformed
 from cqrspark.learners.series.baseline import SCALE

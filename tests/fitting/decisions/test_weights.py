@@ -7,8 +7,8 @@ import pytest
 from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor, DataError, SettingsError
-from cqrspark.conformal.steps import EcdfGrid, WeightedEcdf
-from cqrspark.fitting.selection.weighted import select_steps
+from cqrspark.conformal.ecdf import EcdfGrid, WeightedEcdf
+from cqrspark.conformal.ecdf_selection import select_steps
 from tests.tables import banded, calibrated, frame, interval, ladder, score
 from tests.without_spark import fit
 

@@ -15,10 +15,10 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from cqrspark.conformal.steps import EcdfGrid, WeightedEcdf
+from cqrspark.conformal.ecdf import EcdfGrid, WeightedEcdf
 from cqrspark.errors import SourceChangedError
-from cqrspark.fitting.selection.groups import as_frame, group_places
 from cqrspark.spark import compat
+from cqrspark.spark.selection.groups import as_frame, group_places
 
 _PILOT_ROWS, _BUCKET_ROWS, _MOST_BUCKETS, _MOST_CELLS = 500, 2000, 50_000, 2_000_000
 

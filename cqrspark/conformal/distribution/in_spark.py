@@ -8,16 +8,15 @@ import pandas as pd
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
-from cqrspark.conformal.censored import PlaceShares
-from cqrspark.conformal.steps import EcdfGrid, WeightedEcdf
-from cqrspark.conformal.ties import LOOKED_AT, Ties
-from cqrspark.contents.decisions import Distribution
+from cqrspark.conformal.corrections import kept_steps
+from cqrspark.conformal.distribution.predictive import Distribution
+from cqrspark.conformal.distribution.ties import LOOKED_AT, PlaceShares, Ties
+from cqrspark.conformal.ecdf import EcdfGrid, WeightedEcdf
+from cqrspark.conformal.spark_scores import CachedScores
 from cqrspark.data.kind import doubles
-from cqrspark.fitting.cached_scores import CachedScores
-from cqrspark.fitting.corrections import kept_steps
-from cqrspark.fitting.split import Part
 from cqrspark.settings import Settings
 from cqrspark.spark import compat, shipping
+from cqrspark.spark.checksum import Part
 from cqrspark.spark.udf import batch_column
 
 _GOLDEN = (5**0.5 - 1) / 2

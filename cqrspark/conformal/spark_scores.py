@@ -13,19 +13,18 @@ import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from cqrspark.conformal.calibration import Calibration
+from cqrspark.conformal.corrections import Counts
+from cqrspark.conformal.ecdf import WeightedEcdf
+from cqrspark.conformal.ecdf_selection import select_steps
 from cqrspark.conformal.ranks import independent_rows
-from cqrspark.conformal.steps import WeightedEcdf
-from cqrspark.contents.calibration import Calibration
 from cqrspark.data.kind import doubles
 from cqrspark.errors import SourceChangedError
-from cqrspark.fitting.corrections import Counts
 from cqrspark.fitting.rows.keys import key_squares
-from cqrspark.fitting.rows.tally import RowChecksum
-from cqrspark.fitting.selection.search import select_ranks
-from cqrspark.fitting.selection.weighted import select_steps
-from cqrspark.fitting.split import Part
 from cqrspark.spark import compat, shipping
+from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.expressions import weighted_count
+from cqrspark.spark.selection.ranks import select_ranks
 from cqrspark.spark.udf import batch_column
 
 FLAGS = ("flat", "outside", "negative")

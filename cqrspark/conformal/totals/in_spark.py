@@ -1,30 +1,32 @@
 """Scores for whole bundles, from their rows' cached means and deviations."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.conformal.bundle_sizes import BundleSizes
-from cqrspark.conformal.bundles import BundleCorrelation, BundleSums, bundles_aside
 from cqrspark.conformal.ranks import independent_rows
 from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.snapping import TiedLabels
+from cqrspark.conformal.spark_scores import CachedScores, score_names
+from cqrspark.conformal.totals.bundles import (
+    BundleCorrelation,
+    BundleSizes,
+    BundleSums,
+    bundles_aside,
+)
 from cqrspark.data.kind import doubles
-from cqrspark.fitting.cached_scores import CachedScores, score_names
-from cqrspark.fitting.decisions.pieces import without_pieces
+from cqrspark.errors import DataError
 from cqrspark.fitting.rows.keys import key_squares
-from cqrspark.fitting.rows.tally import RowChecksum
-from cqrspark.fitting.split import Part
 from cqrspark.progress import log
-from cqrspark.scoring.totals import ordered_sum, sum_columns
 from cqrspark.settings import Settings
 from cqrspark.spark import caching, compat, shipping
+from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.udf import batch_column
 
 _REMEDY = (
@@ -128,3 +130,52 @@ def _conformity(
     *sums, label = map(doubles, columns)
     scores = rule.conformity(together.band(BundleSums(*sums), names.shape[-1]), label)
     return {name: scores[place] for place, name in np.ndenumerate(names)}
+
+
+def sizes_in(every: DataFrame) -> BundleSizes:
+    sizes = every.where("bundle IS NOT NULL").groupBy("bundle").agg(F.count("*").alias("rows"))
+    return BundleSizes.of(*np.array(sorted(sizes.groupBy("rows").count().collect()), float).T)
+
+
+def without_pieces(
+    bundles: DataFrame, sizes: BundleSizes | None, are_enough: Callable[[int], bool], is_batch: bool
+) -> DataFrame:
+    """The bundles that may calibrate, by their `rows`.
+
+    Args:
+        sizes: Those of the history. Without them, only bundles that all have one row are pieces.
+        are_enough: Whether so many bundles can calibrate.
+        is_batch: Raise `DataError` if too few are known to be whole. A fit has no earlier
+            corrections to keep, and takes what there is.
+    """
+    fewest = sizes.fewest if sizes else 2
+    count, short = bundles.agg(F.count("*"), F.count_if(F.col("rows") < fewest)).collect()[0]
+    if not (short and (sizes.has_pieces(short, count) if sizes else short == count)):
+        return bundles
+    if sizes and sizes.is_regular and are_enough(count - short):
+        log.info("%s bundles have too few rows to be whole, and serve no total", f"{short:,}")
+        return bundles.where(F.col("rows") >= fewest)
+    if not is_batch:
+        return bundles
+    raise DataError(
+        f"{short:,} of these {count:,} bundles have fewer rows than most of the history's had, so "
+        "they seem to be pieces. To renew the totals, recalibrate on whole bundles."
+    )
+
+
+def ordered_sum(value: Column) -> Column:
+    """A sum that no partitioning can change. It is null if any of the values is."""
+    values = F.sort_array(F.collect_list(value))
+    return F.when(
+        F.count(value) == F.count("*"), F.aggregate(values, F.lit(0.0), lambda a, b: a + b)
+    )
+
+
+def sum_columns(limits: Sequence[str] = ()) -> list[Column]:
+    """The `BundleSums`, from the columns `mean` and `deviation`, and the sums of the columns `limits`."""
+    deviation = F.col("deviation")
+    terms = F.col("mean"), deviation, deviation * deviation, *map(F.col, limits)
+    sums = F.count("*"), *map(ordered_sum, terms)
+    return [
+        each.alias(name) for each, name in zip(sums, [*BundleSums._fields, *limits], strict=True)
+    ]

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from cqrspark.conformal.band import Band
+from cqrspark.conformal.forecast import Band
 
 
 @dataclass(frozen=True)
@@ -71,3 +71,47 @@ def _reaching(low: np.ndarray, unit: np.ndarray, label: np.ndarray) -> np.ndarra
             score = np.where(short, np.where(np.isinf(score), 0.0, score + raise_by), score)
             raise_by = raise_by * 2
     return np.where(np.isnan(score), np.inf, score)
+
+
+class Cqr(ConformityScore):
+    """The distance itself, so that every band moves by the same amount."""
+
+    name, may_be_flat = "cqr", False
+
+    def units(self, band: Band) -> tuple[np.ndarray, np.ndarray]:
+        ones = np.broadcast_to(1.0, band.low.shape)
+        return ones, ones
+
+
+class CqrR(ConformityScore):
+    """The distance over the band's width."""
+
+    name = "cqr-r"
+
+    def units(self, band: Band) -> tuple[np.ndarray, np.ndarray]:
+        width = band.high - band.low
+        return width, width
+
+
+class CqrM(ConformityScore):
+    """The distance over that side's distance from the median."""
+
+    name = "cqr-m"
+
+    def units(self, band: Band) -> tuple[np.ndarray, np.ndarray]:
+        return band.median - band.low, band.high - band.median
+
+
+@dataclass(frozen=True)
+class Proportional(ConformityScore):
+    """The distance as a share of the band's edge. One amount for all would swamp the cheap rows."""
+
+    name, may_be_flat = "cqr", False
+    origin: float = 0.0
+
+    def units(self, band: Band) -> tuple[np.ndarray, np.ndarray]:
+        least = max(1e-6 * self.floor, 1e-300)
+        return np.maximum(band.low - self.origin, least), np.maximum(band.high - self.origin, least)
+
+
+METHODS: dict[str, type[ConformityScore]] = {score.name: score for score in (Cqr, CqrM, CqrR)}

@@ -10,8 +10,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from cqrspark.errors import SourceChangedError
-from cqrspark.fitting.selection.groups import group_places
 from cqrspark.spark import compat
+from cqrspark.spark.selection.groups import group_places
 
 _PILOT_ROWS = 5000
 _LOG_ODDS = np.array([0.1, 0.35, 0.7, 1.1, 1.6, 2.4])  # to each side of the pooled share

@@ -27,9 +27,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from cqrspark.errors import SourceChangedError
-from cqrspark.fitting.selection import shared_cuts
-from cqrspark.fitting.selection.groups import as_frame
 from cqrspark.spark import compat
+from cqrspark.spark.selection import shared_cuts
+from cqrspark.spark.selection.groups import as_frame
 
 _MAX_CELLS = 2_000_000
 _TINY, _SMALL = 100, 50_000  # rows in a group: sorted whole, and too few for a cheap sample

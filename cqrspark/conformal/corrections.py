@@ -7,11 +7,11 @@ from typing import Protocol
 
 import numpy as np
 
+from cqrspark.conformal.calibration import Calibration
+from cqrspark.conformal.ecdf import WeightedEcdf
 from cqrspark.conformal.evidence import wilson_interval
 from cqrspark.conformal.ranks import tail_level
 from cqrspark.conformal.rule import Rule
-from cqrspark.conformal.steps import WeightedEcdf
-from cqrspark.contents.calibration import Calibration
 from cqrspark.settings import Settings
 from cqrspark.warning import warn
 

@@ -1,6 +1,7 @@
 """How a later pass over a table checks that it sees the same rows, and what follows if not."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from decimal import Decimal
 from typing import NamedTuple, TypeVar
 
@@ -62,3 +63,15 @@ def on_steady_rows(frame: DataFrame, work: Callable[[DataFrame], T]) -> T:
             raise
     warn("The input changed between two passes, so the work starts again on a frozen copy.")
     return work(copy)
+
+
+@dataclass(frozen=True)
+class Part:
+    frame: DataFrame
+    tally: RowChecksum
+    independent: int | None = None  # what its rows are worth, once their keys are counted
+
+    def confirm(self, seen: RowChecksum) -> None:
+        """Hold a later pass to the rows that the split was made on."""
+        if seen != self.tally:
+            raise SourceChangedError

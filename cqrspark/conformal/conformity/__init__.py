@@ -1,1 +1,0 @@
-"""The conformity scores. `methods.py` lists them."""

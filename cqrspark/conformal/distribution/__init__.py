@@ -1,0 +1,1 @@
+"""The predictive distribution, which `probability_above` reads."""

@@ -1,0 +1,1 @@
+"""Intervals for the total of a bundle of rows, such as an order or a week."""
