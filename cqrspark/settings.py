@@ -15,10 +15,10 @@ from cqrspark.conformal.scores import METHODS
 from cqrspark.data.time.horizon import horizon_type
 from cqrspark.declared import Declared, Needs, names, one_of, setting, setting_type, share, whole
 from cqrspark.errors import SettingsError, require
-from cqrspark.learners.bands.tuning import OBJECTIVES
 from cqrspark.learners.interface import Learner
 from cqrspark.learners.registry import LEARNERS, make_learner
 from cqrspark.learners.training import MIN_TRAINING_ROWS
+from cqrspark.learners.tuning import OBJECTIVES
 
 MAX_LEVELS = 20
 TEST_FRACTION = 0.2  # wherever rows are held out by default

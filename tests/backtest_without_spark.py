@@ -16,11 +16,11 @@ from cqrspark.data.time.timeline import Timeline
 from cqrspark.fitting.learned import Learned
 from cqrspark.fitting.outlook import outlook_facts
 from cqrspark.fitting.rehearsals import Rehearsals, on_rows, rehearse
-from cqrspark.fitting.series import following
-from cqrspark.fitting.series.choosing import follower_of
 from cqrspark.fitting.training_table import OF_SERIES, Backtest, prepare
-from cqrspark.learners.series.table import SeriesTable
 from cqrspark.settings import Settings
+from cqrspark.transforms.series import following
+from cqrspark.transforms.series.choosing import follower_of
+from cqrspark.transforms.series.table import SeriesTable
 
 
 @dataclass

@@ -16,12 +16,12 @@ from cqrspark.contents.training_rows import TrainingRows
 from cqrspark.data.encoding import Encoding
 from cqrspark.data.kind import doubles
 from cqrspark.drift.profile import Profile
-from cqrspark.learners.bands.learned import BandModel
-from cqrspark.learners.series.bands import never_flat
-from cqrspark.learners.series.baseline import SERIES_COLUMNS
-from cqrspark.learners.series.table import SeriesTable
+from cqrspark.learners.bands import BandModel
 from cqrspark.settings import Settings
 from cqrspark.storable import check, storable
+from cqrspark.transforms.series.bands import never_flat
+from cqrspark.transforms.series.baseline import SERIES_COLUMNS
+from cqrspark.transforms.series.table import SeriesTable
 
 _ASSUMED_PROBABILITIES = np.array([0.05, 0.5, 0.95])  # of `quantile_cols`. No guarantee needs them
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from cqrspark.data.encoding import Encoding
-from cqrspark.learners.entities.tables import EntityTable
 from cqrspark.storable import check, check_array, storable
+from cqrspark.transforms.entities.tables import EntityTable
 
 MISSING, NEW, FIRST_CODE = 0, 1, 2  # cells
 

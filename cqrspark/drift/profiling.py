@@ -11,10 +11,10 @@ from cqrspark.data.kind import Feature
 from cqrspark.data.kinds import MOMENTS, width_of
 from cqrspark.data.time.kinds import DAY
 from cqrspark.drift import rises
-from cqrspark.drift.clocks import is_named_as_time
 from cqrspark.drift.profile import FIRST_CODE, Histogram, Profile
-from cqrspark.learners.entities.totals import IdSums
 from cqrspark.learners.interface import TrainingSet
+from cqrspark.transforms.entities.sums import IdSums
+from cqrspark.transforms.time.recognition import is_named_as_time
 
 _MIN_ROWS, _MAX_ROWS, _MAX_CELLS = 2000, 100_000, 2_000_000
 _QUANTILES = np.array([0.001, *np.linspace(0.05, 0.95, 19), 0.999])

@@ -16,16 +16,16 @@ from cqrspark.fitting.decisions.calibrating import decide
 from cqrspark.fitting.rehearsals import Rehearsals
 from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.rows.time_counts import latest_label
-from cqrspark.fitting.series.absent_zeros import warn_of_absent_zeros
-from cqrspark.fitting.series.choosing import choose_follower
-from cqrspark.fitting.series.following import with_series
 from cqrspark.fitting.split import Split
 from cqrspark.fitting.train import TrainedSource, train_source
 from cqrspark.fitting.training_table import OF_SERIES, Backtest
 from cqrspark.fitting.windows import next_window, window_facts
-from cqrspark.learners.series.baseline import MATURITY
 from cqrspark.progress import log
 from cqrspark.settings import Settings
+from cqrspark.transforms.series.absent_zeros import warn_of_absent_zeros
+from cqrspark.transforms.series.baseline import MATURITY
+from cqrspark.transforms.series.choosing import choose_follower
+from cqrspark.transforms.series.following import with_series
 
 
 def backtest(

@@ -9,10 +9,10 @@ from pyspark.sql import functions as F
 from cqrspark.data.kinds import width_of
 from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.training_table import extras_in
-from cqrspark.learners.series.baseline import SERIES_COLUMNS
 from cqrspark.settings import Settings
 from cqrspark.spark import compat
 from cqrspark.spark.checksum import Part, RowChecksum
+from cqrspark.transforms.series.baseline import SERIES_COLUMNS
 
 _DEFAULT_CAP = 1_000_000
 # For the encoded rows. It is fixed so that the split does not depend on the machine.

@@ -6,9 +6,9 @@ from cqrspark.contents.model_contents import Forecaster, ModelContents
 from cqrspark.errors import DataError
 from cqrspark.fitting.recognition import find_training_rows
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.series.following import not_counted
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.expressions import finite
+from cqrspark.transforms.series.following import not_counted
 from cqrspark.warning import warn
 
 _HARMLESS_OVERLAP = 0.05  # it costs a 90% interval half a point at most

@@ -15,7 +15,6 @@ from cqrspark.errors import DataError
 from cqrspark.fitting import collecting
 from cqrspark.fitting.parts import check_group_count, with_enough_rows
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.series.choosing import check_series_count
 from cqrspark.fitting.split import Split, split
 from cqrspark.learners.training import MIN_TRAINING_ROWS
 from cqrspark.progress import log, step
@@ -23,6 +22,7 @@ from cqrspark.settings import Settings
 from cqrspark.spark import compat
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.expressions import finite
+from cqrspark.transforms.series.choosing import check_series_count
 
 _MAX_TIMES = 200_000
 _REMEDY = (

@@ -15,7 +15,7 @@ from cqrspark.conformal.ranks import independent_in
 from cqrspark.data.kinds import MOMENTS
 from cqrspark.data.time.kinds import DAY
 from cqrspark.fitting.training_table import Prepared
-from cqrspark.learners.bands.learned import BandModel
+from cqrspark.learners.bands import BandModel
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.progress import step
 from cqrspark.warning import warn

@@ -13,12 +13,12 @@ from cqrspark.data.time.formats import FORMATS
 from cqrspark.drift.profile import Profile
 from cqrspark.drift.profiling import profile
 from cqrspark.fitting.training_table import Prepared
-from cqrspark.learners.bands.learned import BandModel
+from cqrspark.learners.bands import BandModel
 from cqrspark.learners.importances import gives_label_away, importances
 from cqrspark.learners.interface import TrainingSet
-from cqrspark.learners.series.baseline import SERIES_COLUMNS
 from cqrspark.learners.training import FrozenHyperparameters, UntunedModel
 from cqrspark.progress import log
+from cqrspark.transforms.series.baseline import SERIES_COLUMNS
 from cqrspark.warning import warn
 
 _SUSPECT_SHARE = 0.25  # of the centre

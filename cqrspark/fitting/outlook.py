@@ -7,15 +7,14 @@ import numpy as np
 
 from cqrspark.data.encoding import Encoding
 from cqrspark.data.kinds import MOMENTS, width_of
-from cqrspark.drift.clocks import is_named_as_time
 from cqrspark.learners.interface import TrainingSet
-from cqrspark.learners.preparation.clocks import TimeFeatures
 from cqrspark.learners.preparation.preparation import Outlook
-from cqrspark.learners.preparation.target import Target
-from cqrspark.learners.preparation.time_features import TimeFeatureTests, is_near_label
-from cqrspark.learners.preparation.trend import Trend
-from cqrspark.learners.series.baseline import LEVEL, SCALE
 from cqrspark.settings import Settings
+from cqrspark.transforms.label import Target
+from cqrspark.transforms.series.baseline import LEVEL, SCALE
+from cqrspark.transforms.time.features import TimeFeatures
+from cqrspark.transforms.time.recognition import TimeFeatureTests, is_named_as_time, is_near_label
+from cqrspark.transforms.time.trend import Trend
 
 _ROWS, _SEASONS = 10_000, 4
 

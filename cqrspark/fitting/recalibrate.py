@@ -24,10 +24,10 @@ from cqrspark.fitting.parts import check_group_count, with_enough_rows
 from cqrspark.fitting.rows.keys import keys_to_count
 from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.rows.time_counts import latest_label
-from cqrspark.fitting.series.following import advanced
 from cqrspark.fitting.split import whole
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.expressions import finite, weighted_count
+from cqrspark.transforms.series.following import advanced
 from cqrspark.warning import collected, warn
 
 _REMEMBERED_BATCHES = 1000

@@ -4,8 +4,8 @@ from pyspark.sql import DataFrame
 
 from cqrspark.contents.model_contents import ModelContents
 from cqrspark.fitting.batch_rows import batch_rows
-from cqrspark.fitting.series.following import not_counted
 from cqrspark.fitting.split import whole
+from cqrspark.transforms.series.following import not_counted
 
 
 def seen_share(frame: DataFrame, model: ModelContents, keys: tuple[str, ...] | None) -> float:

@@ -12,7 +12,6 @@ from cqrspark.contents.model_contents import Forecaster
 from cqrspark.contents.training_rows import TrainingRows, sample_share
 from cqrspark.data.encoding import Encoding
 from cqrspark.fitting import collecting
-from cqrspark.fitting.entity_totals import totals_in_spark
 from cqrspark.fitting.latest_rows import check_latest_rows
 from cqrspark.fitting.learned import Learned, log_findings, log_reading, sampled_fingerprints
 from cqrspark.fitting.outlook import outlook_facts
@@ -26,6 +25,7 @@ from cqrspark.fitting.workers.barrier_stage import train_on_workers
 from cqrspark.progress import log, step
 from cqrspark.settings import Settings
 from cqrspark.spark.checksum import Part, RowChecksum
+from cqrspark.transforms.entities.in_spark import totals_in_spark
 
 
 class TrainedSource(NamedTuple):

@@ -16,15 +16,9 @@ from cqrspark.data.text.categories import TextCounts
 from cqrspark.data.text.inference import read_as
 from cqrspark.data.time.timeline import Timeline
 from cqrspark.fitting.outlook import outlook, time_features_in
-from cqrspark.learners.entities.choice import Candidate, may_be_ids
-from cqrspark.learners.entities.totals import IdSums
+from cqrspark.learners.communicator import Communicator
 from cqrspark.learners.interface import TrainingSet
-from cqrspark.learners.network.team import Communicator
 from cqrspark.learners.preparation.preparation import Outlook, Preparation
-from cqrspark.learners.preparation.target import Target
-from cqrspark.learners.preparation.wild_labels import MAX_SHARE
-from cqrspark.learners.series.baseline import SERIES_COLUMNS, SeriesBaseline
-from cqrspark.learners.series.follower import Follower
 from cqrspark.learners.training import (
     CurveNeeds,
     FrozenHyperparameters,
@@ -33,6 +27,12 @@ from cqrspark.learners.training import (
     train,
 )
 from cqrspark.settings import Settings
+from cqrspark.transforms.entities.choice import Candidate, may_be_ids
+from cqrspark.transforms.entities.sums import IdSums
+from cqrspark.transforms.label import Target
+from cqrspark.transforms.outliers import MAX_SHARE
+from cqrspark.transforms.series.baseline import SERIES_COLUMNS, SeriesBaseline
+from cqrspark.transforms.series.follower import Follower
 
 OF_SERIES = tuple(f"s{i}" for i in range(SERIES_COLUMNS))
 

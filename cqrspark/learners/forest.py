@@ -23,7 +23,7 @@ from cqrspark.learners.interface import (
     fit_with_out_of_fold,
 )
 from cqrspark.learners.kernels.forest import QuantileForest
-from cqrspark.learners.warp import RootTransform, RootTransformed
+from cqrspark.learners.root_transform import RootTransform, RootTransformed
 from cqrspark.progress import log
 
 _TRIAL_ROWS = 3000

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from cqrspark.learners.bands.learned import BandModel
+from cqrspark.learners.bands import BandModel
 from cqrspark.learners.interface import TrainingSet
 
 _PREDICTIONS, _FEWEST_ROWS, _MOST_ROWS = 30_000, 20, 1000

@@ -10,16 +10,20 @@ from cqrspark.conformal.distribution.ties import Ties
 from cqrspark.conformal.rule import Rule
 from cqrspark.errors import DataError
 from cqrspark.learners.auto import CONTEST_NOTES, Auto
-from cqrspark.learners.bands.learned import BandModel, LabelScale
-from cqrspark.learners.bands.tuning import Tuner, grid_for, with_curve
-from cqrspark.learners.bands.windows import QuantileWindow
+from cqrspark.learners.bands import BandModel, LabelScale, QuantileWindow
+from cqrspark.learners.communicator import Communicator
 from cqrspark.learners.interface import LearnerResult, TrainingSet
 from cqrspark.learners.network.ensemble import Network
-from cqrspark.learners.network.team import Communicator
 from cqrspark.learners.preparation.preparation import Preparation
-from cqrspark.learners.preparation.target import LabelTransformed, restandardized, target_scale
 from cqrspark.learners.preparation.view import LearnersView
-from cqrspark.learners.series.baseline import NewSeries, SeriesBaseline, check_known_series, is_new
+from cqrspark.learners.tuning import Tuner, grid_for, with_curve
+from cqrspark.transforms.label import LabelTransformed, restandardized, target_scale
+from cqrspark.transforms.series.baseline import (
+    NewSeries,
+    SeriesBaseline,
+    check_known_series,
+    is_new,
+)
 
 MIN_TRAINING_ROWS = 10
 # cqr-r and cqr-m never divide by less than this share of the label's mean absolute deviation.

@@ -15,9 +15,9 @@ from cqrspark.data.columns import Columns
 from cqrspark.data.kind import doubles
 from cqrspark.drift.findings import LIMITS, findings, no_findings, with_finding
 from cqrspark.drift.unknown_series import with_unknown_series
-from cqrspark.learners.entities.tables import tables_in
 from cqrspark.scoring.past_horizon import PastHorizon, watched_timing
 from cqrspark.spark import compat, shipping
+from cqrspark.transforms.entities.tables import tables_in
 from cqrspark.warning import warn
 
 

@@ -8,7 +8,7 @@ import pytest
 from cqrspark.drift import rises
 from cqrspark.drift.findings import findings
 from cqrspark.drift.profile import Histogram
-from cqrspark.learners.entities.tables import tables_in
+from cqrspark.transforms.entities.tables import tables_in
 from tests.without_spark import fit
 
 

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor, DataError
-from cqrspark.fitting.series import choosing, following
+from cqrspark.transforms.series import choosing, following
 from tests.backtest_without_spark import backtest
 from tests.tables import by_id, covered, frame
 

@@ -9,8 +9,8 @@ from cqrspark import ConformalQuantileRegressor, DataError
 from cqrspark.data.columns import Columns
 from cqrspark.data.ids import id_from_pandas
 from cqrspark.data.kind import Feature
-from cqrspark.fitting.rows.series_ids import series_identity
-from cqrspark.fitting.series.absent_zeros import warn_of_absent_zeros
+from cqrspark.transforms.series.absent_zeros import warn_of_absent_zeros
+from cqrspark.transforms.series.ids import series_identity
 from tests.backtest_without_spark import backtest
 from tests.tables import by_id, frame
 

@@ -15,8 +15,8 @@ from pyspark.sql import functions as F
 from cqrspark import ConformalQuantileRegressor, SettingsError
 from cqrspark.errors import WorkerError
 from cqrspark.fitting import collecting
-from cqrspark.fitting.workers.barrier_team import device_for, interface_settings
 from cqrspark.lake import read_table, write_table
+from cqrspark.learners.network.barrier import device_for, interface_settings
 from cqrspark.spark import runtime
 from tests.tables import by_id, covered, shops
 

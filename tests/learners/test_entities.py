@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cqrspark.learners.entities import tables
-from cqrspark.learners.entities.totals import IdPool, IdSums
+from cqrspark.transforms.entities import tables
+from cqrspark.transforms.entities.sums import IdPool, IdSums
 from tests.tables import covered, products_and_truth, products_pandas
 from tests.without_spark import fit, fit_and_score, interval_scores, scored
 

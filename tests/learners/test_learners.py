@@ -10,7 +10,7 @@ from cqrspark import SettingsError
 from cqrspark.conformal.metrics import summarize
 from cqrspark.conformal.rule import Rule
 from cqrspark.learners import registry
-from cqrspark.learners.bands.learned import BandModel
+from cqrspark.learners.bands import BandModel
 from cqrspark.learners.interface import QuantileGrid, TrainingSet
 from cqrspark.learners.linear import Linear
 from cqrspark.learners.registry import make_learner

@@ -21,13 +21,13 @@ from cqrspark.data.kinds import KINDS, kind_of
 from cqrspark.errors import SettingsError
 from cqrspark.fitting.rows import feature_choice
 from cqrspark.fitting.rows.keys import bundle_column, check_keys_fit_bundles, key_columns
-from cqrspark.fitting.rows.series_ids import with_series_ids
 from cqrspark.fitting.rows.time_reading import check_times, find_time_format
 from cqrspark.scoring.dataframe import with_outputs
 from cqrspark.scoring.weights import check_weights
 from cqrspark.settings import Settings
 from cqrspark.spark import runtime, shipping
 from cqrspark.spark.expressions import finite
+from cqrspark.transforms.series.ids import with_series_ids
 
 
 @dataclass(frozen=True)

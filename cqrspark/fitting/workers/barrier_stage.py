@@ -13,7 +13,7 @@ from pyspark import BarrierTaskContext
 from cqrspark.errors import WorkerError, first_line
 from cqrspark.fitting.learned import Learned, sampled_fingerprints
 from cqrspark.fitting.training_table import Prepared, extras_in
-from cqrspark.fitting.workers.barrier_team import TorchCommunicator
+from cqrspark.learners.network.barrier import TorchCommunicator
 from cqrspark.spark import compat, shipping
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.storable import to_plain

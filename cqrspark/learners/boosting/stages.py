@@ -15,9 +15,9 @@ import numpy as np
 
 from cqrspark.declared import Declared, flag, number, setting, whole
 from cqrspark.learners.boosting.centre import blended, single
+from cqrspark.learners.boosting.centre_trial import try_centres
 from cqrspark.learners.boosting.contrasts import fit_contrasts
 from cqrspark.learners.boosting.lightgbm_export import export
-from cqrspark.learners.boosting.opening import try_centres
 from cqrspark.learners.boosting.plan import LARGE_ROWS, Plan
 from cqrspark.learners.boosting.ridge import fit_index
 from cqrspark.learners.dense_model import DenseModel
@@ -30,8 +30,8 @@ from cqrspark.learners.interface import (
 )
 from cqrspark.learners.kernels.boosted import BoostedTrees, Chain
 from cqrspark.learners.kernels.replay import MAX_LEAVES
+from cqrspark.learners.root_transform import RootTransform, RootTransformed
 from cqrspark.learners.rounding import rounded
-from cqrspark.learners.warp import RootTransform, RootTransformed
 from cqrspark.storable import check, check_array, storable
 
 _DERIVED = 4  # index, centre, spread, headroom

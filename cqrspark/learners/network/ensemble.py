@@ -6,11 +6,11 @@ import numpy as np
 
 from cqrspark.declared import Declared, flag, number, setting, whole
 from cqrspark.errors import require
+from cqrspark.learners.communicator import Communicator
 from cqrspark.learners.dense_model import DenseModel
 from cqrspark.learners.design import Design
 from cqrspark.learners.interface import FOLDS, LearnerResult, QuantileGrid, TrainingSet
-from cqrspark.learners.network.team import Communicator
-from cqrspark.learners.warp import RootTransform, RootTransformed
+from cqrspark.learners.root_transform import RootTransform, RootTransformed
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from cqrspark.learners.communicator import Communicator
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.learners.kernels.dense import Layer
-from cqrspark.learners.network.team import Communicator
 
 _MIN_STEPS, _MAX_STEPS = 20, 200  # between two looks at the out-of-fold loss
 _MAX_OUT_OF_FOLD_ROWS = 50_000

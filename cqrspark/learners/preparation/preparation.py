@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cqrspark.conformal.snapping import TiedLabels
-from cqrspark.learners.bands.learned import LabelScale
-from cqrspark.learners.entities.choice import Candidate, choose
-from cqrspark.learners.entities.residuals import Residuals
-from cqrspark.learners.entities.tables import within_limits
-from cqrspark.learners.entities.totals import IdSums
+from cqrspark.learners.bands import LabelScale
 from cqrspark.learners.interface import TrainingSet
-from cqrspark.learners.preparation.target import Target
-from cqrspark.learners.warp import RootTransform
+from cqrspark.learners.root_transform import RootTransform
+from cqrspark.transforms.entities.choice import Candidate, choose
+from cqrspark.transforms.entities.residuals import Residuals
+from cqrspark.transforms.entities.sums import IdSums
+from cqrspark.transforms.entities.tables import within_limits
+from cqrspark.transforms.label import Target
 
 _ENTITY_ROWS, _ENTITY_CELLS = 250_000, 10_000_000
 _UNSCALED = LabelScale(0.0, 1.0, -np.inf, np.inf)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cqrspark.learners.entities import tables
 from cqrspark.learners.interface import Predictor, TrainingSet
-from cqrspark.learners.preparation.clocks import HiddenColumns, without
 from cqrspark.learners.preparation.preparation import Preparation
+from cqrspark.transforms.entities import tables
+from cqrspark.transforms.time.features import HiddenColumns, without
 
 
 @dataclass(frozen=True)

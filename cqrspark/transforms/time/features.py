@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from cqrspark.learners.interface import Predictor, TrainingSet
-from cqrspark.learners.preparation.time_features import calendar_parts
 from cqrspark.storable import check_array, storable
+from cqrspark.transforms.time.recognition import calendar_parts
 
 _ROWS, _CLEAR = 50_000, 0.001  # a p-value
 _MOVES_WITH_TIME = 0.9  # rank correlation

@@ -5,7 +5,7 @@ They are kept from the learner, since a few would widen every band. They still c
 
 import numpy as np
 
-from cqrspark.learners.boosting.pilot import quick_predictions
+from cqrspark.learners.boosting.quick_model import quick_predictions
 from cqrspark.learners.interface import TrainingSet
 
 MAX_SHARE = 0.02  # on each side

@@ -6,7 +6,7 @@ from statistics import NormalDist
 import numpy as np
 
 from cqrspark.errors import DataError
-from cqrspark.learners.bands.learned import LabelScale
+from cqrspark.learners.bands import LabelScale
 from cqrspark.learners.interface import Predictor
 from cqrspark.storable import check_array, storable
 

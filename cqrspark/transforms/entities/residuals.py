@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cqrspark.learners.boosting.pilot import QuickModel
-from cqrspark.learners.entities.choice import Candidate, other_columns
-from cqrspark.learners.entities.totals import IdPool, IdSums, out_of_fold_levels
+from cqrspark.learners.boosting.quick_model import QuickModel
 from cqrspark.learners.interface import TrainingSet
+from cqrspark.transforms.entities.choice import Candidate, other_columns
+from cqrspark.transforms.entities.sums import IdPool, IdSums, out_of_fold_levels
 
 # Another entity's level holds a share of each of its rows' labels, so only a firm one is taken off.
 _FIRM_ROWS = 20

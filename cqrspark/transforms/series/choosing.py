@@ -17,19 +17,19 @@ from cqrspark.errors import DataError
 from cqrspark.fitting.outlook import time_features_in
 from cqrspark.fitting.parts import count_beyond
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.rows.series_ids import series_identity
 from cqrspark.fitting.sample_task import sample_rows
 from cqrspark.fitting.split import Split
 from cqrspark.fitting.training_table import read_features
 from cqrspark.learners.interface import TrainingSet
-from cqrspark.learners.series.choice import MemorySearch
-from cqrspark.learners.series.follower import Follower, series_ids
-from cqrspark.learners.series.memory import Memory
-from cqrspark.learners.series.pooling import SeriesPool
-from cqrspark.learners.series.table import MAX_SERIES
 from cqrspark.progress import step
 from cqrspark.settings import Settings
 from cqrspark.spark.one_task import in_one_task
+from cqrspark.transforms.series.follower import Follower, series_ids
+from cqrspark.transforms.series.ids import series_identity
+from cqrspark.transforms.series.memory import Memory
+from cqrspark.transforms.series.pooling import SeriesPool
+from cqrspark.transforms.series.search import MemorySearch
+from cqrspark.transforms.series.table import MAX_SERIES
 
 _TRIAL_ROWS, _WANTED_SERIES, _FEWEST_BLOCKS = 100_000, 100, 4
 

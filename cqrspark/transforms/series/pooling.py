@@ -5,8 +5,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from cqrspark.learners.series.kernel import COUNT, ERRORS, FAST, MEAN, SLOW, SQUARE
 from cqrspark.storable import check, storable
+from cqrspark.transforms.series.kernel import COUNT, ERRORS, FAST, MEAN, SLOW, SQUARE
 
 _MOST_SERIES = 100_000
 _LEVELS = (0.5, 0.8, 0.9, 0.95)

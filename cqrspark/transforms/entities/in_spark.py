@@ -10,14 +10,14 @@ from cqrspark.contents.training_rows import fingerprints, in_sample
 from cqrspark.data.encoding import Encoding
 from cqrspark.data.kind import doubles
 from cqrspark.fitting.training_table import Prepared, matrix_of
-from cqrspark.learners.entities.tables import MAX_IDS
-from cqrspark.learners.entities.totals import IdSums, ids_in
 from cqrspark.learners.preparation.preparation import Preparation
 from cqrspark.progress import step
 from cqrspark.spark import caching, compat, shipping
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.expressions import opaque_test
 from cqrspark.spark.udf import batch_column
+from cqrspark.transforms.entities.sums import IdSums, ids_in
+from cqrspark.transforms.entities.tables import MAX_IDS
 
 # Residuals are summed as whole multiples of this, so that the order of the rows cannot matter.
 _STEP = 2.0**-20

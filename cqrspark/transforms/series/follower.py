@@ -10,13 +10,13 @@ import pyarrow as pa
 from cqrspark.data.encoding import Encoding
 from cqrspark.data.kind import doubles
 from cqrspark.data.text.hashing import identities, row_hashes
-from cqrspark.learners.preparation.target import Target
 from cqrspark.learners.rounding import rounded
-from cqrspark.learners.series.effects import Effects
-from cqrspark.learners.series.kernel import COUNT, FAST, MEAN, SLOW
-from cqrspark.learners.series.memory import Memory
-from cqrspark.learners.series.pooling import SeriesPool
 from cqrspark.storable import check, storable
+from cqrspark.transforms.label import Target
+from cqrspark.transforms.series.effects import Effects
+from cqrspark.transforms.series.kernel import COUNT, FAST, MEAN, SLOW
+from cqrspark.transforms.series.memory import Memory
+from cqrspark.transforms.series.pooling import SeriesPool
 
 FARTHEST = 1e140  # its square has to be finite
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cqrspark.learners.boosting.pilot import QuickModel
+from cqrspark.learners.boosting.quick_model import QuickModel
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.storable import check, check_array, storable
 

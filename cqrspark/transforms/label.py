@@ -5,13 +5,13 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from cqrspark.learners.bands.learned import LabelScale
-from cqrspark.learners.boosting.pilot import quick_predictions
+from cqrspark.learners.bands import LabelScale
+from cqrspark.learners.boosting.quick_model import quick_predictions
 from cqrspark.learners.interface import Predictor, TrainingSet
-from cqrspark.learners.preparation.wild_labels import inlier_range
+from cqrspark.learners.root_transform import RootTransform
 from cqrspark.learners.rounding import rounded
-from cqrspark.learners.warp import RootTransform
 from cqrspark.storable import storable
+from cqrspark.transforms.outliers import inlier_range
 
 _MIN_ROWS, _TRIAL_ROWS = 200, 8000
 _LARGEST_LOG = 700.0

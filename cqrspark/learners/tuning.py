@@ -7,7 +7,7 @@ import numpy as np
 
 from cqrspark.conformal.metrics import interval_scores
 from cqrspark.conformal.rule import Rule
-from cqrspark.learners.bands.windows import QuantileWindow, bands
+from cqrspark.learners.bands import QuantileWindow, bands
 from cqrspark.learners.interface import QuantileGrid
 
 OBJECTIVES = ("score", "width", "coverage", "none")

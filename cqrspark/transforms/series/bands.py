@@ -3,9 +3,9 @@
 import numpy as np
 
 from cqrspark.conformal.forecast import Band
-from cqrspark.learners.bands.learned import BandModel
-from cqrspark.learners.preparation.target import LabelTransformed
-from cqrspark.learners.series.baseline import SCALE
+from cqrspark.learners.bands import BandModel
+from cqrspark.transforms.label import LabelTransformed
+from cqrspark.transforms.series.baseline import SCALE
 
 _LEAST_SIDE = 0.02  # of the series' scale
 

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from cqrspark.learners.entities.choice import Candidate
-from cqrspark.learners.entities.totals import IdPool, IdSums, ids_in
 from cqrspark.learners.interface import Predictor, TrainingSet
 from cqrspark.lookup import Lookup
 from cqrspark.storable import check, check_array, storable
+from cqrspark.transforms.entities.choice import Candidate
+from cqrspark.transforms.entities.sums import IdPool, IdSums, ids_in
 
 MAX_IDS, MAX_IDS_IN_ALL = 1_000_000, 2_000_000  # at 20 bytes each
 _VALUES = 3  # level, deviation, count

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cqrspark.data.text.categories import FEW_CATEGORIES
-from cqrspark.learners.boosting.pilot import QuickModel
-from cqrspark.learners.entities.totals import ids_in, out_of_fold_levels
+from cqrspark.learners.boosting.quick_model import QuickModel
 from cqrspark.learners.interface import TrainingSet
+from cqrspark.transforms.entities.sums import ids_in, out_of_fold_levels
 
 MAX_ENTITIES = 8
 _MIN_GAIN, _MIN_SHARE, _STANDARD_ERRORS = 0.01, 0.05, 4

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from pyspark import BarrierTaskContext
 
-from cqrspark.learners.network.team import Communicator
+from cqrspark.learners.communicator import Communicator
 
 T = TypeVar("T")
 

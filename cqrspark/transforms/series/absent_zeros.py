@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from pyspark.sql import DataFrame
 
-from cqrspark.learners.series.kernel import MEAN, REMEMBERED_STEPS, SLOW, STEP
-from cqrspark.learners.series.table import SeriesTable
+from cqrspark.transforms.series.kernel import MEAN, REMEMBERED_STEPS, SLOW, STEP
+from cqrspark.transforms.series.table import SeriesTable
 from cqrspark.warning import warn
 
 _MANY = 0.1  # of the steps that are absent, and of the labels that are 1

@@ -4,10 +4,14 @@ A price or a temperature may move with the time too, and has to stay a feature. 
 for a regularity that only a calendar or a counter has.
 """
 
+import re
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+
+from cqrspark.data.kind import Feature
+from cqrspark.data.kinds import MOMENTS
 
 _EXACT = 0.999  # the share of a column's variance that a formula has to explain
 _MOST = 0.75  # of the runs of equal values. Holidays and gaps in the table spoil the others
@@ -110,3 +114,25 @@ def _explains(values: np.ndarray, *terms: np.ndarray) -> bool:
     design = np.column_stack(centred)
     left = target - design @ np.linalg.lstsq(design, target, rcond=None)[0]
     return bool(left @ left < (1 - _EXACT) * (target @ target))
+
+
+_PARTS = r"year|yr|quarter|season|month|mnth|week|weekday|dow|day|doy|hour|hr"
+_CALENDAR = re.compile(rf"(?:{_PARTS})(?:of(?:{_PARTS}))?")
+_STAMPS = {"date", "datetime", "timestamp", "ts", "epoch"}
+_OF_A_QUANTITY = re.compile(r"per|last|prev|previous|next|same|this|\d+")  # units_per_day
+
+
+def is_named_as_time(feature: Feature, values: np.ndarray, time_col: str | None) -> bool:
+    """A date, `time_col`, or a part of the calendar such as `month` or `order_year`."""
+    if feature.kind in MOMENTS or feature.name.lower() == (time_col or "").lower():
+        return True
+    words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+|\d+", feature.name)]
+    values = values[~np.isnan(values)]
+    if not words or any(map(_OF_A_QUANTITY.fullmatch, words)) or (values % 1).any():
+        return False
+    # As a number, `days` is a duration.
+    last = words[-1].removesuffix("s") if feature.kind == "text" else words[-1]
+    if not _CALENDAR.fullmatch(last):
+        return words[-1] in _STAMPS
+    in_calendar = ((values >= 0) & (values <= 366)) | ((values >= 1900) & (values <= 2200))
+    return len(words) == 1 or feature.kind == "text" or bool(in_calendar.all())

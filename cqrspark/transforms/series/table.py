@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from cqrspark.learners.series.follower import Follower, Reading
-from cqrspark.learners.series.kernel import (
+from cqrspark.lookup import Lookup
+from cqrspark.storable import check, check_array, storable
+from cqrspark.transforms.series.follower import Follower, Reading
+from cqrspark.transforms.series.kernel import (
     COUNT,
     FAST,
     MEAN,
@@ -19,9 +21,7 @@ from cqrspark.learners.series.kernel import (
     TIME,
     WIDTH,
 )
-from cqrspark.learners.series.pooling import SeriesPool
-from cqrspark.lookup import Lookup
-from cqrspark.storable import check, check_array, storable
+from cqrspark.transforms.series.pooling import SeriesPool
 
 MAX_SERIES = 1_000_000  # at 64 bytes each
 _EXACT = [TIME, FAST + MEAN]

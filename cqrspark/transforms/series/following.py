@@ -13,19 +13,19 @@ from pyspark.sql import functions as F
 from cqrspark.data.kind import doubles
 from cqrspark.data.time.timeline import Timeline
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.series.choosing import series_hash
 from cqrspark.fitting.split import Split
 from cqrspark.fitting.training_table import OF_SERIES
-from cqrspark.learners.series.choice import periods_of
-from cqrspark.learners.series.follower import Follower
-from cqrspark.learners.series.kernel import StepSums, changes
-from cqrspark.learners.series.pooling import SeriesPool
-from cqrspark.learners.series.table import SeriesTable
 from cqrspark.progress import log, step
 from cqrspark.spark import caching, compat, shipping
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.expressions import opaque_test
 from cqrspark.spark.udf import batch_column
+from cqrspark.transforms.series.choosing import series_hash
+from cqrspark.transforms.series.follower import Follower
+from cqrspark.transforms.series.kernel import StepSums, changes
+from cqrspark.transforms.series.pooling import SeriesPool
+from cqrspark.transforms.series.search import periods_of
+from cqrspark.transforms.series.table import SeriesTable
 
 _CHUNK_ROWS = 200_000
 _SCHEMA = pa.schema(

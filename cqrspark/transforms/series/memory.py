@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqrspark.learners.series import kernel
-from cqrspark.learners.series.kernel import AGE, FAST, MEAN, SLOW, STEP, WIDTH, StepSums, changes
 from cqrspark.storable import check, check_array, storable
+from cqrspark.transforms.series import kernel
+from cqrspark.transforms.series.kernel import AGE, FAST, MEAN, SLOW, STEP, WIDTH, StepSums, changes
 
 
 class Walk(NamedTuple):

@@ -1,1 +1,0 @@
-"""Series in Spark: choosing how to follow them, and taking their labels in."""

@@ -1,0 +1,1 @@
+"""What stands before and after a learner. `transform.py` says what each one provides."""
