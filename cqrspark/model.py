@@ -9,8 +9,6 @@ import pandas as pd
 from pyspark.ml import Model
 from pyspark.sql import DataFrame, SparkSession
 
-from cqrspark.contents import model_format
-from cqrspark.contents.model_contents import ModelContents
 from cqrspark.declared import checked
 from cqrspark.errors import DataError
 from cqrspark.fitting.recalibrate import recalibrate
@@ -23,6 +21,8 @@ from cqrspark.report.coverage_range import coverage_ranges
 from cqrspark.report.drift import drift
 from cqrspark.report.evaluation import evaluate
 from cqrspark.report.report import Report
+from cqrspark.saved import model_format
+from cqrspark.saved.contents import ModelContents
 from cqrspark.scoring import dataframe
 from cqrspark.scoring.pandas_frame import pandas_outputs, pandas_probability, pandas_totals
 from cqrspark.scoring.totals import totals

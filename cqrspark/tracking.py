@@ -13,9 +13,9 @@ import pandas as pd
 
 from cqrspark.conformal.outputs import STATUS
 from cqrspark.conformal.ranks import level_name
-from cqrspark.contents import model_format
-from cqrspark.contents.model_contents import ModelContents
 from cqrspark.errors import require
+from cqrspark.saved import model_format
+from cqrspark.saved.contents import ModelContents
 from cqrspark.scoring.pandas_frame import pandas_outputs, pandas_probability, pandas_totals
 from cqrspark.version import __version__
 

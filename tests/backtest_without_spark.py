@@ -8,8 +8,6 @@ import pyarrow as pa
 
 from cqrspark.conformal.calibration import Calibration
 from cqrspark.conformal.forecast import Band
-from cqrspark.contents import model_format
-from cqrspark.contents.model_contents import Forecaster, ModelContents
 from cqrspark.data.kind import Feature
 from cqrspark.data.kinds import KINDS
 from cqrspark.data.time.timeline import Timeline
@@ -17,6 +15,8 @@ from cqrspark.fitting.learned import Learned
 from cqrspark.fitting.outlook import outlook_facts
 from cqrspark.fitting.rehearsals import Rehearsals, on_rows, rehearse
 from cqrspark.fitting.training_table import OF_SERIES, Backtest, prepare
+from cqrspark.saved import model_format
+from cqrspark.saved.contents import Forecaster, ModelContents
 from cqrspark.settings import Settings
 from cqrspark.transforms.series import following
 from cqrspark.transforms.series.choosing import follower_of

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from cqrspark.contents import model_format
-from cqrspark.contents.model_contents import Forecaster, ModelContents
 from cqrspark.data.kind import Feature
 from cqrspark.fitting.learned import Learned, log_findings, log_reading
 from cqrspark.fitting.training_table import prepare
+from cqrspark.saved import model_format
+from cqrspark.saved.contents import Forecaster, ModelContents
 from cqrspark.scoring.pandas_frame import pandas_outputs
 from cqrspark.settings import Settings
 from tests.simulation.in_memory import Table, calibrated

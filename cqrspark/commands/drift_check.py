@@ -2,7 +2,7 @@
 
 from pyspark.sql import DataFrame
 
-from cqrspark.drift.findings import sentences
+from cqrspark.diagnostics.drift.findings import sentences
 from cqrspark.model import ConformalQuantileModel
 from cqrspark.progress import step
 

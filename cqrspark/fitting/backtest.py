@@ -9,18 +9,18 @@ from pyspark.sql import functions as F
 from cqrspark.conformal.calibration import Calibration
 from cqrspark.conformal.corrections import correct
 from cqrspark.conformal.distribution.in_spark import ties_in
-from cqrspark.contents.decisions import Decisions
 from cqrspark.data.time.timeline import Timeline
+from cqrspark.diagnostics.time.counts import latest_label
 from cqrspark.fitting.calibrate import scores_of
 from cqrspark.fitting.decisions.calibrating import decide
 from cqrspark.fitting.rehearsals import Rehearsals
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.rows.time_counts import latest_label
 from cqrspark.fitting.split import Split
 from cqrspark.fitting.train import TrainedSource, train_source
 from cqrspark.fitting.training_table import OF_SERIES, Backtest
 from cqrspark.fitting.windows import next_window, window_facts
 from cqrspark.progress import log
+from cqrspark.saved.decisions import Decisions
 from cqrspark.settings import Settings
 from cqrspark.transforms.series.absent_zeros import warn_of_absent_zeros
 from cqrspark.transforms.series.baseline import MATURITY

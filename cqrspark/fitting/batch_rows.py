@@ -6,15 +6,15 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.contents.model_contents import ModelContents
 from cqrspark.data.columns import Columns
+from cqrspark.diagnostics.time.counts import TimeCounts
+from cqrspark.diagnostics.time.far_dates import end_of_batch, without_far_dates
+from cqrspark.diagnostics.time.late_labels import warn_of_late_labels
+from cqrspark.diagnostics.time.reading import check_times, unreadable_time
 from cqrspark.errors import DataError
-from cqrspark.fitting.rows.far_dates import end_of_batch, without_far_dates
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.rows.late_labels import warn_of_late_labels
-from cqrspark.fitting.rows.time_counts import TimeCounts
-from cqrspark.fitting.rows.time_reading import check_times, unreadable_time
 from cqrspark.fitting.time_names import time_text
+from cqrspark.saved.contents import ModelContents
 from cqrspark.spark.expressions import finite
 from cqrspark.warning import warn
 

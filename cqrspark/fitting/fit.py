@@ -13,19 +13,19 @@ from cqrspark.conformal.calibration import Calibration
 from cqrspark.conformal.corrections import correct
 from cqrspark.conformal.distribution.in_spark import ties_in
 from cqrspark.conformal.totals.in_spark import check_bundles
-from cqrspark.contents.decisions import Decisions
-from cqrspark.contents.model_contents import ModelContents
+from cqrspark.diagnostics.time.counts import TimeCounts
+from cqrspark.diagnostics.time.far_dates import end_of_history, without_far_dates
+from cqrspark.diagnostics.time.late_labels import warn_of_late_labels
 from cqrspark.fitting.backtest import backtest
 from cqrspark.fitting.calibrate import scores_of
 from cqrspark.fitting.decisions.calibrating import decide
 from cqrspark.fitting.history import cut_history
 from cqrspark.fitting.parts import split_rows
-from cqrspark.fitting.rows.far_dates import end_of_history, without_far_dates
 from cqrspark.fitting.rows.labelled import LabelledRows, labelled_rows
-from cqrspark.fitting.rows.late_labels import warn_of_late_labels
-from cqrspark.fitting.rows.time_counts import TimeCounts
 from cqrspark.fitting.split import Split
 from cqrspark.fitting.train import TrainedSource, train_source
+from cqrspark.saved.contents import ModelContents
+from cqrspark.saved.decisions import Decisions
 from cqrspark.settings import Settings
 from cqrspark.spark import barrier as worker_slots
 from cqrspark.spark import runtime, shipping

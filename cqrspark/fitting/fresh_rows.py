@@ -2,10 +2,10 @@
 
 from pyspark.sql import functions as F
 
-from cqrspark.contents.model_contents import Forecaster, ModelContents
+from cqrspark.diagnostics.overlap.in_spark import find_training_rows
 from cqrspark.errors import DataError
-from cqrspark.fitting.recognition import find_training_rows
 from cqrspark.fitting.rows.labelled import LabelledRows
+from cqrspark.saved.contents import Forecaster, ModelContents
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.expressions import finite
 from cqrspark.transforms.series.following import not_counted

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cqrspark.conformal.rule import Rule
-from cqrspark.contents.training_rows import fingerprints, in_sample
 from cqrspark.data.kind import Feature
 from cqrspark.data.kinds import KINDS
 from cqrspark.data.time.formats import FORMATS
-from cqrspark.drift.profile import Profile
-from cqrspark.drift.profiling import profile
+from cqrspark.diagnostics.drift.profile import Profile
+from cqrspark.diagnostics.drift.profiling import profile
+from cqrspark.diagnostics.importances import gives_label_away, importances
+from cqrspark.diagnostics.overlap.fingerprints import fingerprints, in_sample
 from cqrspark.fitting.training_table import Prepared
 from cqrspark.learners.bands import BandModel
-from cqrspark.learners.importances import gives_label_away, importances
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.learners.training import FrozenHyperparameters, UntunedModel
 from cqrspark.progress import log

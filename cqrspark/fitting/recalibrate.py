@@ -11,9 +11,8 @@ from cqrspark.conformal.calibration import Calibration
 from cqrspark.conformal.corrections import correct
 from cqrspark.conformal.distribution.in_spark import ties_in
 from cqrspark.conformal.outputs import bound_names
-from cqrspark.contents.decisions import Decisions
-from cqrspark.contents.model_contents import ModelContents
 from cqrspark.data.columns import Columns
+from cqrspark.diagnostics.time.counts import latest_label
 from cqrspark.errors import DataError
 from cqrspark.fitting.batch_rows import batch_rows, with_sound_times
 from cqrspark.fitting.calibrate import scores_of
@@ -23,8 +22,9 @@ from cqrspark.fitting.fresh_rows import fresh_part
 from cqrspark.fitting.parts import check_group_count, with_enough_rows
 from cqrspark.fitting.rows.keys import keys_to_count
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.rows.time_counts import latest_label
 from cqrspark.fitting.split import whole
+from cqrspark.saved.contents import ModelContents
+from cqrspark.saved.decisions import Decisions
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.expressions import finite, weighted_count
 from cqrspark.transforms.series.following import advanced

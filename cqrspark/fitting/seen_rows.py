@@ -2,9 +2,9 @@
 
 from pyspark.sql import DataFrame
 
-from cqrspark.contents.model_contents import ModelContents
 from cqrspark.fitting.batch_rows import batch_rows
 from cqrspark.fitting.split import whole
+from cqrspark.saved.contents import ModelContents
 from cqrspark.transforms.series.following import not_counted
 
 

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cqrspark.conformal.rule import Rule
-from cqrspark.contents.model_contents import Forecaster
-from cqrspark.contents.training_rows import TrainingRows, sample_share
 from cqrspark.data.encoding import Encoding
+from cqrspark.diagnostics.overlap.fingerprints import TrainingRows, sample_share
 from cqrspark.fitting import collecting
 from cqrspark.fitting.latest_rows import check_latest_rows
 from cqrspark.fitting.learned import Learned, log_findings, log_reading, sampled_fingerprints
@@ -23,6 +22,7 @@ from cqrspark.fitting.split import Split
 from cqrspark.fitting.training_table import Backtest, Prepared, prepare
 from cqrspark.fitting.workers.barrier_stage import train_on_workers
 from cqrspark.progress import log, step
+from cqrspark.saved.contents import Forecaster
 from cqrspark.settings import Settings
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.transforms.entities.in_spark import totals_in_spark

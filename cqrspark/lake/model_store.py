@@ -20,15 +20,15 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
-from cqrspark.contents import model_format
-from cqrspark.contents.model_contents import ModelContents
-from cqrspark.contents.model_format import FILE_NAME
 from cqrspark.errors import ModelError
 from cqrspark.lake.files import remote_files
 from cqrspark.lake.files.file_system import Files, below, local_path
 from cqrspark.lake.files.locating import locate
 from cqrspark.lake.lineage import Lineage, ModelReplacedError
 from cqrspark.redaction import redact
+from cqrspark.saved import model_format
+from cqrspark.saved.contents import ModelContents
+from cqrspark.saved.model_format import FILE_NAME
 from cqrspark.warning import warn
 
 _SAVE = re.compile(r"model(-(?P<number>\d{6})-\w+)?\.json")

@@ -9,11 +9,11 @@ from pyspark.sql import functions as F
 
 from cqrspark.conformal.outputs import QUANTILE, bound_names
 from cqrspark.conformal.totals.in_spark import only_whole, ordered_sum, sum_columns
-from cqrspark.contents.model_contents import ModelContents
 from cqrspark.data.kind import doubles
 from cqrspark.report.aggregates import EffectiveRows
 from cqrspark.report.description import percent
 from cqrspark.report.judgement import gate_p_values
+from cqrspark.saved.contents import ModelContents
 from cqrspark.scoring.batch import Rows
 from cqrspark.scoring.decisions import distribution_in, limit_names
 from cqrspark.scoring.totals import with_moments, with_totals

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cqrspark.contents.model_contents import ModelContents
 from cqrspark.data.keys import group_values
 from cqrspark.report.coverage_range import coverage_ranges
+from cqrspark.saved.contents import ModelContents
 
 _LISTED_FEATURES = 40
 

@@ -9,13 +9,18 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.contents.model_contents import ModelContents
-from cqrspark.contents.timing import Timing
 from cqrspark.data.columns import Columns
 from cqrspark.data.kind import doubles
-from cqrspark.drift.findings import LIMITS, findings, no_findings, with_finding
-from cqrspark.drift.unknown_series import with_unknown_series
-from cqrspark.scoring.past_horizon import PastHorizon, watched_timing
+from cqrspark.diagnostics.drift.findings import (
+    LIMITS,
+    findings,
+    no_findings,
+    with_finding,
+    with_unknown_series,
+)
+from cqrspark.diagnostics.time.past_horizon import PastHorizon, watched_timing
+from cqrspark.saved.contents import ModelContents
+from cqrspark.saved.history import Timing
 from cqrspark.spark import compat, shipping
 from cqrspark.transforms.entities.tables import tables_in
 from cqrspark.warning import warn

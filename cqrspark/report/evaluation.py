@@ -11,18 +11,15 @@ from pyspark.sql import functions as F
 
 from cqrspark.conformal.outputs import PREDICTION, QUANTILE, bound_names
 from cqrspark.conformal.ranks import independent_rows
-from cqrspark.contents import model_format
-from cqrspark.contents.model_contents import ModelContents
-from cqrspark.contents.timing import Timing
 from cqrspark.data.columns import Columns
 from cqrspark.data.kind import Feature
 from cqrspark.data.kinds import MOMENTS
 from cqrspark.data.text.unreadable import parsed_features
-from cqrspark.drift.findings import no_findings
+from cqrspark.diagnostics.drift.findings import no_findings
+from cqrspark.diagnostics.overlap.in_spark import find_training_rows
 from cqrspark.errors import DataError
 from cqrspark.fitting.fit import HeldOutReader
 from cqrspark.fitting.parts import check_group_count
-from cqrspark.fitting.recognition import find_training_rows
 from cqrspark.fitting.rows.keys import bundle_column, key_columns, keys_to_count, with_keyless_apart
 from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.seen_rows import seen_share
@@ -45,6 +42,9 @@ from cqrspark.report.drift import drift_of_inputs
 from cqrspark.report.judgement import judge
 from cqrspark.report.report import Report
 from cqrspark.report.slices import Cut
+from cqrspark.saved import model_format
+from cqrspark.saved.contents import ModelContents
+from cqrspark.saved.history import Timing
 from cqrspark.scoring.dataframe import Shipper, count_unread, reading_column, transform
 from cqrspark.scoring.weights import check_weights
 from cqrspark.settings import GateSettings

@@ -10,9 +10,9 @@ from cqrspark.conformal.evidence import (
     wilson_interval,
 )
 from cqrspark.conformal.ranks import independent_rows
-from cqrspark.contents.model_contents import ModelContents
 from cqrspark.report.aggregates import EffectiveRows
 from cqrspark.report.description import group_name
+from cqrspark.saved.contents import ModelContents
 from cqrspark.settings import GateSettings
 
 COLUMNS = [

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cqrspark.conformal.evidence import lowest_acceptable
 from cqrspark.data.text.parsed import unreadable_sentence
-from cqrspark.drift.findings import LIMITS, sentences
+from cqrspark.diagnostics.drift.findings import LIMITS, sentences
 from cqrspark.report import decisions, plots
 from cqrspark.report.description import percent
 from cqrspark.settings import GateSettings

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from cqrspark.drift.findings import LIMITS
+from cqrspark.diagnostics.drift.findings import LIMITS
 from cqrspark.report.description import percent
 from cqrspark.report.drawing import BLUE, GREY, RED, drawing, label_text, picture
 

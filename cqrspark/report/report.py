@@ -11,7 +11,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
 from cqrspark.data.text.parsed import unreadable_sentence
-from cqrspark.drift import findings as drift_findings
+from cqrspark.diagnostics.drift import findings as drift_findings
 from cqrspark.lake.files.documents import write_documents
 from cqrspark.report import decisions
 from cqrspark.report.description import percent

@@ -9,10 +9,10 @@ from typing import NamedTuple
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from cqrspark.contents.timing import Timing
 from cqrspark.data.kind import Feature
 from cqrspark.data.time.horizon import UNITS
 from cqrspark.data.time.kinds import DAY
+from cqrspark.saved.history import Timing
 
 MAX_SLICED_FEATURES = 200
 QUINTILES = [0.2, 0.4, 0.6, 0.8]

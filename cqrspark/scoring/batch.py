@@ -7,9 +7,9 @@ import numpy as np
 
 from cqrspark.conformal.forecast import Forecast
 from cqrspark.conformal.outputs import ScoredBatch, output_columns
-from cqrspark.contents.model_contents import ModelContents
 from cqrspark.data.kind import doubles
 from cqrspark.data.weights import checked_weights
+from cqrspark.saved.contents import ModelContents
 
 
 class Rows(NamedTuple):

@@ -7,11 +7,11 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from cqrspark.conformal.outputs import PROBABILITY, Output, output_columns
-from cqrspark.contents.model_contents import ModelContents
 from cqrspark.data.columns import Columns
 from cqrspark.data.encoding import Encoding
 from cqrspark.data.kind import Feature
 from cqrspark.data.text.unreadable import parsed_features, readings
+from cqrspark.saved.contents import ModelContents
 from cqrspark.scoring.batch import batch_outputs
 from cqrspark.scoring.decisions import distribution_in, probabilities
 from cqrspark.spark import shipping

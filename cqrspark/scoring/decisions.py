@@ -10,9 +10,9 @@ from cqrspark.conformal.forecast import Limits
 from cqrspark.conformal.outputs import PROBABILITY, ScoredBatch
 from cqrspark.conformal.rule import Intervals
 from cqrspark.conformal.totals.bundles import BundleSums, CalibratedTotals
-from cqrspark.contents.model_contents import ModelContents
 from cqrspark.data.kind import doubles
 from cqrspark.errors import SettingsError
+from cqrspark.saved.contents import ModelContents
 from cqrspark.scoring.batch import Rows, named_outputs
 
 

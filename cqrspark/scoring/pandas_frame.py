@@ -7,7 +7,6 @@ import pandas as pd
 import pyarrow as pa
 
 from cqrspark.conformal.outputs import PROBABILITY, Output, output_columns
-from cqrspark.contents.model_contents import ModelContents
 from cqrspark.data.encoding import Encoding
 from cqrspark.data.keys import group_key, key_from_pandas
 from cqrspark.data.kind import Feature
@@ -19,7 +18,9 @@ from cqrspark.data.pandas_columns import (
 )
 from cqrspark.data.text.parsed import unreadable_sentence
 from cqrspark.data.text.unreadable import unreadable_in
+from cqrspark.diagnostics.time.past_horizon import PastHorizon, watched_timing
 from cqrspark.errors import DataError
+from cqrspark.saved.contents import ModelContents
 from cqrspark.scoring.batch import batch_outputs
 from cqrspark.scoring.decisions import (
     distribution_in,
@@ -29,7 +30,6 @@ from cqrspark.scoring.decisions import (
     total_outputs,
     totals_in,
 )
-from cqrspark.scoring.past_horizon import PastHorizon, watched_timing
 from cqrspark.warning import warn
 
 

@@ -9,10 +9,10 @@ from pyspark.sql import functions as F
 from cqrspark.conformal.outputs import output_columns
 from cqrspark.conformal.totals.bundles import BundleSums
 from cqrspark.conformal.totals.in_spark import sum_columns
-from cqrspark.contents.model_contents import ModelContents
 from cqrspark.data.columns import Columns
 from cqrspark.data.keys import group_key
 from cqrspark.data.quoting import column
+from cqrspark.saved.contents import ModelContents
 from cqrspark.scoring.dataframe import Shipper, appended
 from cqrspark.scoring.decisions import limit_names, row_moments, total_outputs, totals_in
 from cqrspark.spark.udf import batch_column

@@ -5,8 +5,8 @@ import pytest
 from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileRegressor, DataError
-from cqrspark.contents import training_rows
-from cqrspark.contents.training_rows import (
+from cqrspark.diagnostics.overlap import fingerprints as training_rows
+from cqrspark.diagnostics.overlap.fingerprints import (
     Matches,
     TrainingRows,
     fingerprints,

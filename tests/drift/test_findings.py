@@ -5,9 +5,9 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from cqrspark.drift import rises
-from cqrspark.drift.findings import findings
-from cqrspark.drift.profile import Histogram
+from cqrspark.diagnostics.drift import shift_tests as shift_tests
+from cqrspark.diagnostics.drift.findings import findings
+from cqrspark.diagnostics.drift.profile import Histogram
 from cqrspark.transforms.entities.tables import tables_in
 from tests.without_spark import fit
 
@@ -49,12 +49,12 @@ def model():
 def test_the_rises_by_hand():
     histogram = Histogram(0, 0, np.array([0, 0, 50, 50, 0]), np.array([0.0, 5, 10]))
     tonight = np.array([20, 0, 20, 40, 20])
-    assert rises.missing(histogram, tonight)[:2] == (0, 0.2)
-    assert rises.unknown(histogram, tonight)[:2] == (0, 0.25)
-    assert rises.distribution(histogram, tonight)[:2] == (0.5, 0.75)  # above 5
+    assert shift_tests.missing(histogram, tonight)[:2] == (0, 0.2)
+    assert shift_tests.unknown(histogram, tonight)[:2] == (0, 0.25)
+    assert shift_tests.distribution(histogram, tonight)[:2] == (0.5, 0.75)  # above 5
     one_share = 20 * np.log(0.1) + 180 * np.log(0.9)
     two_shares = 20 * np.log(0.2) + 80 * np.log(0.8)
-    assert rises.missing(histogram, tonight).evidence == pytest.approx(two_shares - one_share)
+    assert shift_tests.missing(histogram, tonight).evidence == pytest.approx(two_shares - one_share)
 
 
 @pytest.mark.parametrize(

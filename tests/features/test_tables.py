@@ -13,8 +13,8 @@ from pyspark.ml.linalg import Vectors
 from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileRegressor, DataError
-from cqrspark.contents import model_format
 from cqrspark.data.quoting import column
+from cqrspark.saved import model_format
 from cqrspark.spark import runtime
 from tests.servers import counted_jobs
 from tests.tables import by_id, covered, frame, shops

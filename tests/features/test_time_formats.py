@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 from cqrspark.data.columns import Columns
 from cqrspark.data.time.formats import FORMATS
 from cqrspark.data.time.iso import foreign_offsets
-from cqrspark.fitting.rows.time_reading import format_of
+from cqrspark.diagnostics.time.reading import format_of
 from tests.tables import by_id, frame
 
 # For each format: texts, and the times that they stand for.

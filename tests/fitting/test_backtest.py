@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor, DataError, SettingsError
-from cqrspark.contents import training_rows
 from cqrspark.data.time.timeline import Timeline
+from cqrspark.diagnostics.overlap import fingerprints as training_rows
 from cqrspark.settings import Settings
 from tests.backtest_without_spark import backtest
 from tests.tables import covered, frame

@@ -92,7 +92,7 @@ def test_a_recalibration_leaves_out_the_history_by_its_time(model, spark, caplog
 
 
 def test_offsets_of_another_zone_name_the_sessions(spark, caplog):
-    from cqrspark.fitting.rows.time_reading import find_time_format
+    from cqrspark.diagnostics.time.reading import find_time_format
 
     assert not find_time_format(frame(spark, {"t": ["2024-03-30T08:00+01:00"]}, 1), "t", "UTC")
     assert "time zone, UTC" in caplog.text and "spark.sql.session.timeZone" in caplog.text

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from cqrspark.conformal.totals.bundles import BundleSizes
-from cqrspark.fitting.rows.far_dates import end_of_batch, end_of_history
-from cqrspark.fitting.rows.late_labels import complete_until
-from cqrspark.fitting.rows.time_counts import TimeCounts
+from cqrspark.diagnostics.time.counts import TimeCounts
+from cqrspark.diagnostics.time.far_dates import end_of_batch, end_of_history
+from cqrspark.diagnostics.time.late_labels import complete_until
 
 DAYS = np.arange(120.0)
 

@@ -18,9 +18,9 @@ from cqrspark import (
     ModelError,
     SettingsError,
 )
-from cqrspark.contents import model_format
 from cqrspark.lake.files.file_system import LocalFiles
 from cqrspark.lake.model_store import ModelStore
+from cqrspark.saved import model_format
 from cqrspark.scoring.pandas_frame import pandas_outputs
 from cqrspark.storable import from_plain, to_plain
 from tests.tables import by_id, calibrated, ladder, shops, shops_pandas

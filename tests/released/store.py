@@ -24,9 +24,9 @@ from pyspark.ml.feature import VectorAssembler
 from sklearn.linear_model import QuantileRegressor
 
 from cqrspark import ConformalQuantileRegressor
-from cqrspark.contents.model_format import FORMAT_VERSION
 from cqrspark.lake import get_spark, write_table
 from cqrspark.lake.files.file_system import LocalFiles
+from cqrspark.saved.model_format import FORMAT_VERSION
 from cqrspark.tracking import log_model
 from tests.released import models_2
 from tests.released.own_learner import LeastSquares

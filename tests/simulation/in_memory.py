@@ -14,10 +14,10 @@ from cqrspark.conformal.distribution.ties import Ties
 from cqrspark.conformal.ecdf import EcdfGrid, WeightedEcdf
 from cqrspark.conformal.forecast import Band, Forecast
 from cqrspark.conformal.ranks import independent_in
-from cqrspark.contents.decisions import Decisions
 from cqrspark.data.keys import group_key
 from cqrspark.fitting.decisions.calibrating import Adapting, decide
 from cqrspark.fitting.decisions.row_figures import figure_names, row_figures
+from cqrspark.saved.decisions import Decisions
 from cqrspark.settings import AdaptSettings
 
 

@@ -14,8 +14,8 @@ from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.spark_scores import CachedScores
 from cqrspark.conformal.totals.bundles import CalibratedTotals
 from cqrspark.conformal.totals.in_spark import bundle_scores, rule_of_totals, sizes_in
-from cqrspark.contents.decisions import Decisions
 from cqrspark.errors import DataError, SourceChangedError
+from cqrspark.saved.decisions import Decisions
 from cqrspark.settings import Settings
 from cqrspark.warning import warn
 

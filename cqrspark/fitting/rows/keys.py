@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.contents.model_contents import ModelContents
 from cqrspark.data.columns import Columns
 from cqrspark.data.keys import group_key
 from cqrspark.errors import DataError
+from cqrspark.saved.contents import ModelContents
 from cqrspark.settings import Settings
 from cqrspark.warning import warn
 

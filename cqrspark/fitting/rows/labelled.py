@@ -14,14 +14,14 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.contents.model_contents import ModelContents
 from cqrspark.data.columns import Columns
 from cqrspark.data.kind import Feature
 from cqrspark.data.kinds import KINDS, kind_of
+from cqrspark.diagnostics.time.reading import check_times, find_time_format
 from cqrspark.errors import SettingsError
 from cqrspark.fitting.rows import feature_choice
 from cqrspark.fitting.rows.keys import bundle_column, check_keys_fit_bundles, key_columns
-from cqrspark.fitting.rows.time_reading import check_times, find_time_format
+from cqrspark.saved.contents import ModelContents
 from cqrspark.scoring.dataframe import with_outputs
 from cqrspark.scoring.weights import check_weights
 from cqrspark.settings import Settings

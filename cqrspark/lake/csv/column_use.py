@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
-from cqrspark.contents.model_contents import ModelContents
 from cqrspark.data.keys import group_values
 from cqrspark.data.kinds import KINDS
 from cqrspark.data.time.formats import FORMATS
+from cqrspark.saved.contents import ModelContents
 from cqrspark.settings import Settings
 
 

@@ -6,9 +6,9 @@ import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.contents.training_rows import fingerprints, in_sample
 from cqrspark.data.encoding import Encoding
 from cqrspark.data.kind import doubles
+from cqrspark.diagnostics.overlap.fingerprints import fingerprints, in_sample
 from cqrspark.fitting.training_table import Prepared, matrix_of
 from cqrspark.learners.preparation.preparation import Preparation
 from cqrspark.progress import step

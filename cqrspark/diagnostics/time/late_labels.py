@@ -6,8 +6,8 @@ quick ones, and intervals that are calibrated on them are too low for all later 
 
 import numpy as np
 
+from cqrspark.diagnostics.time.counts import TimeCounts
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.rows.time_counts import TimeCounts
 from cqrspark.fitting.time_names import time_text
 from cqrspark.warning import warn
 

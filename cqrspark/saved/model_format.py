@@ -4,9 +4,9 @@ import hashlib
 import json
 from typing import Any
 
-from cqrspark.contents.model_contents import ModelContents
 from cqrspark.errors import ModelError
 from cqrspark.learners.custom import trusting_code
+from cqrspark.saved.contents import ModelContents
 from cqrspark.storable import from_plain, to_plain
 
 FORMAT_VERSION = 3  # each format only adds types and optional fields to the one before

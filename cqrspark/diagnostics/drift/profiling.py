@@ -10,8 +10,8 @@ from cqrspark.data.encoding import Encoding
 from cqrspark.data.kind import Feature
 from cqrspark.data.kinds import MOMENTS, width_of
 from cqrspark.data.time.kinds import DAY
-from cqrspark.drift import rises
-from cqrspark.drift.profile import FIRST_CODE, Histogram, Profile
+from cqrspark.diagnostics.drift import shift_tests as shift_tests
+from cqrspark.diagnostics.drift.profile import FIRST_CODE, Histogram, Profile
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.transforms.entities.sums import IdSums
 from cqrspark.transforms.time.recognition import is_named_as_time
@@ -128,7 +128,10 @@ def _filled(histogram: Histogram, cells: np.ndarray, days: np.ndarray | None) ->
     spans = np.vstack([np.add.reduceat(daily, range(0, len(daily), span)) for span in _SPANS])
     missing, distance = (
         np.where(rise.evidence > _CLEAR, rise.size, 0)
-        for rise in (rises.missing(histogram, daily), rises.distribution(histogram, spans))
+        for rise in (
+            shift_tests.missing(histogram, daily),
+            shift_tests.distribution(histogram, spans),
+        )
     )
     return replace(
         histogram,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqrspark.drift.profile import FIRST_CODE, MISSING, NEW, Histogram
+from cqrspark.diagnostics.drift.profile import FIRST_CODE, MISSING, NEW, Histogram
 
 
 class ShiftTest(NamedTuple):

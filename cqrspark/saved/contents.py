@@ -10,13 +10,13 @@ import numpy as np
 from cqrspark.conformal.calibration import Calibration
 from cqrspark.conformal.curve import Curve
 from cqrspark.conformal.forecast import Band, Forecast, Limits
-from cqrspark.contents.decisions import Decisions
-from cqrspark.contents.timing import Timing
-from cqrspark.contents.training_rows import TrainingRows
 from cqrspark.data.encoding import Encoding
 from cqrspark.data.kind import doubles
-from cqrspark.drift.profile import Profile
+from cqrspark.diagnostics.drift.profile import Profile
+from cqrspark.diagnostics.overlap.fingerprints import TrainingRows
 from cqrspark.learners.bands import BandModel
+from cqrspark.saved.decisions import Decisions
+from cqrspark.saved.history import Timing
 from cqrspark.settings import Settings
 from cqrspark.storable import check, storable
 from cqrspark.transforms.series.bands import never_flat

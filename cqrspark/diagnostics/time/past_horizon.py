@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqrspark.contents.model_contents import ModelContents
-from cqrspark.contents.timing import Timing
 from cqrspark.data.time.horizon import UNITS, about
+from cqrspark.saved.contents import ModelContents
+from cqrspark.saved.history import Timing
 
 _SLACK = 1.05  # a month may have 31 days, and a history may end some minutes before midnight
 _WEEKEND = 3 * UNITS["day"]

@@ -7,10 +7,16 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.contents.model_contents import Forecaster
-from cqrspark.contents.training_rows import Matches, Overlap, TrainingRows, fingerprints, in_sample
 from cqrspark.data.encoding import Encoding
 from cqrspark.data.kind import doubles
+from cqrspark.diagnostics.overlap.fingerprints import (
+    Matches,
+    Overlap,
+    TrainingRows,
+    fingerprints,
+    in_sample,
+)
+from cqrspark.saved.contents import Forecaster
 from cqrspark.spark import shipping
 from cqrspark.spark.expressions import opaque_test
 from cqrspark.spark.udf import batch_column

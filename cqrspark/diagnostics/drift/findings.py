@@ -1,13 +1,14 @@
 """From a table's counts to a row for each feature: what moved, and whether that matters."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cqrspark.data.encoding import Encoding
-from cqrspark.drift import rises
-from cqrspark.drift.profile import Histogram, Profile
+from cqrspark.diagnostics.drift import shift_tests as shift_tests
+from cqrspark.diagnostics.drift.profile import Histogram, Profile
 
 # The share of the rows that has to have moved.
 LIMITS = {"missing": 0.1, "outside_range": 0.1, "unseen": 0.1, "distribution": 0.2}
@@ -71,11 +72,36 @@ def sentences(table: pd.DataFrame, most: int = 10) -> list[str]:
     return lines + [f"Drift in {len(flagged) - most:,} more features."] * (len(flagged) > most)
 
 
-def _rises(histogram: Histogram, counts: np.ndarray) -> list[tuple[str, rises.ShiftTest, float]]:
+def _rises(
+    histogram: Histogram, counts: np.ndarray
+) -> list[tuple[str, shift_tests.ShiftTest, float]]:
     """Each with how far the training rows' own days moved in that way."""
     unknown = "unseen" if histogram.edges is None else "outside_range"
     return [
-        ("missing", rises.missing(histogram, counts), histogram.usual_missing),
-        (unknown, rises.unknown(histogram, counts), 0.0),
-        ("distribution", rises.distribution(histogram, counts), histogram.usual_distance),
+        ("missing", shift_tests.missing(histogram, counts), histogram.usual_missing),
+        (unknown, shift_tests.unknown(histogram, counts), 0.0),
+        ("distribution", shift_tests.distribution(histogram, counts), histogram.usual_distance),
     ]
+
+
+# A model of format 2 does not say how often new series come, so most of a table has to be new.
+_ASSUMED_USUAL = 0.4
+
+
+def with_unknown_series(
+    table: pd.DataFrame, names: Sequence[str], unknown: int, rows: int, usual: float | None
+) -> pd.DataFrame:
+    """`names` are the series' columns, and `usual` the share of such rows in the backtest."""
+    from scipy.stats import binom
+
+    if not unknown:
+        return table
+    expected, share = _ASSUMED_USUAL if usual is None else usual, unknown / rows
+    is_clear = binom.sf(unknown - 1, rows, max(expected, 0.01)) < FALSE_ALARMS
+    flagged = bool(is_clear and share > expected + LIMITS["unseen"])
+    words = (
+        f"{share:.0%} of the rows are of series ({', '.join(names)}) that the model does not know"
+    )
+    words += "" if usual is None else f", against {usual:.0%} in its backtest"
+    rise = max(share - (usual or 0), 0.0)
+    return with_finding(table, names[0], "unseen", rise, words if flagged else "", flagged)

@@ -6,8 +6,8 @@ They would become the end of the history, and a series would wait for that day t
 import numpy as np
 from pyspark.sql import functions as F
 
+from cqrspark.diagnostics.time.counts import TimeCounts
 from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.rows.time_counts import TimeCounts
 from cqrspark.fitting.time_names import time_text
 from cqrspark.spark.expressions import finite
 from cqrspark.warning import warn

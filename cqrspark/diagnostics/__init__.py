@@ -1,0 +1,1 @@
+"""Checks that find what would make intervals wrong, and say so."""

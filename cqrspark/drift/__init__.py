@@ -1,1 +1,0 @@
-"""How far a table's features lie from the training rows'. Arrays only, without labels."""
