@@ -11,18 +11,18 @@ from pyspark.sql import DataFrame
 
 from cqrspark import autologging, declared
 from cqrspark.errors import ModelError, SettingsError
-from cqrspark.fitting.fit import fit
 from cqrspark.lake.csv.column_use import ColumnUse
 from cqrspark.lake.model_store import ModelStore
 from cqrspark.lake.reading import Source, frame_and_facts
 from cqrspark.model import ConformalQuantileModel
-from cqrspark.report.evaluation import held_out_reader
 from cqrspark.report.report import Report
 from cqrspark.settings import TEST_FRACTION, GateSettings, Settings
 from cqrspark.spark import compat
 from cqrspark.spark.checksum import on_steady_rows
 from cqrspark.stage_storage import SavedStage
 from cqrspark.warning import collected, warn
+from cqrspark.workflows.evaluate.evaluation import held_out_reader
+from cqrspark.workflows.fit import fit
 
 _FIELDS = fields(Settings)
 

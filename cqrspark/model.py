@@ -11,26 +11,26 @@ from pyspark.sql import DataFrame, SparkSession
 
 from cqrspark.declared import checked
 from cqrspark.errors import DataError
-from cqrspark.fitting.recalibrate import recalibrate
 from cqrspark.lake.csv.column_use import ColumnUse
 from cqrspark.lake.lineage import Lineage
 from cqrspark.lake.model_store import ModelStore
 from cqrspark.lake.reading import Source, frame_and_facts
 from cqrspark.report import description
 from cqrspark.report.coverage_range import coverage_ranges
-from cqrspark.report.drift import drift
-from cqrspark.report.evaluation import evaluate
 from cqrspark.report.report import Report
 from cqrspark.saved import model_format
 from cqrspark.saved.contents import ModelContents
-from cqrspark.scoring import dataframe
-from cqrspark.scoring.pandas_frame import pandas_outputs, pandas_probability, pandas_totals
-from cqrspark.scoring.totals import totals
 from cqrspark.settings import AdaptSettings, GateSettings, Settings, threshold_type
 from cqrspark.spark import shipping
 from cqrspark.spark.checksum import on_steady_rows
 from cqrspark.stage_storage import SavedStage
 from cqrspark.warning import collected, warn
+from cqrspark.workflows.drift import drift
+from cqrspark.workflows.evaluate.evaluation import evaluate
+from cqrspark.workflows.recalibrate import recalibrate
+from cqrspark.workflows.score import dataframe
+from cqrspark.workflows.score.pandas_frame import pandas_outputs, pandas_probability, pandas_totals
+from cqrspark.workflows.score.totals import totals
 
 Frame = TypeVar("Frame", DataFrame, pd.DataFrame)
 

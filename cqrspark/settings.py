@@ -17,8 +17,8 @@ from cqrspark.declared import Declared, Needs, names, one_of, setting, setting_t
 from cqrspark.errors import SettingsError, require
 from cqrspark.learners.interface import Learner
 from cqrspark.learners.registry import LEARNERS, make_learner
-from cqrspark.learners.training import MIN_TRAINING_ROWS
 from cqrspark.learners.tuning import OBJECTIVES
+from cqrspark.workflows.train.model import MIN_TRAINING_ROWS
 
 MAX_LEVELS = 20
 TEST_FRACTION = 0.2  # wherever rows are held out by default

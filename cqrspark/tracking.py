@@ -16,8 +16,8 @@ from cqrspark.conformal.ranks import level_name
 from cqrspark.errors import require
 from cqrspark.saved import model_format
 from cqrspark.saved.contents import ModelContents
-from cqrspark.scoring.pandas_frame import pandas_outputs, pandas_probability, pandas_totals
 from cqrspark.version import __version__
+from cqrspark.workflows.score.pandas_frame import pandas_outputs, pandas_probability, pandas_totals
 
 if TYPE_CHECKING:
     from cqrspark.model import ConformalQuantileModel

@@ -11,7 +11,6 @@ from cqrspark.conformal.forecast import Band
 from cqrspark.data.kind import Feature
 from cqrspark.data.kinds import KINDS
 from cqrspark.data.time.timeline import Timeline
-from cqrspark.fitting.learned import Learned
 from cqrspark.fitting.outlook import outlook_facts
 from cqrspark.fitting.rehearsals import Rehearsals, on_rows, rehearse
 from cqrspark.fitting.training_table import OF_SERIES, Backtest, prepare
@@ -21,6 +20,7 @@ from cqrspark.settings import Settings
 from cqrspark.transforms.series import following
 from cqrspark.transforms.series.choosing import follower_of
 from cqrspark.transforms.series.table import SeriesTable
+from cqrspark.workflows.train.findings import Learned
 
 
 @dataclass

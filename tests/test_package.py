@@ -135,7 +135,7 @@ sys.modules.update(dict.fromkeys(["pyspark", "lightgbm", "sklearn", "torch"]))
 sys.path.insert(0, {archive!r})
 import pandas
 from cqrspark.saved import model_format
-from cqrspark.scoring import pandas_frame
+from cqrspark.workflows.score import pandas_frame
 model = model_format.loads(open({str(folder / "model.json")!r}, "rb").read(), "")
 scored = pandas_frame.pandas_outputs(model, pandas.read_csv({str(folder / "scored.csv")!r}))
 print(model_format.__file__, scored.notna().all(axis=None))

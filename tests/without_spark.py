@@ -7,12 +7,12 @@ import pandas as pd
 import pyarrow as pa
 
 from cqrspark.data.kind import Feature
-from cqrspark.fitting.learned import Learned, log_findings, log_reading
 from cqrspark.fitting.training_table import prepare
 from cqrspark.saved import model_format
 from cqrspark.saved.contents import Forecaster, ModelContents
-from cqrspark.scoring.pandas_frame import pandas_outputs
 from cqrspark.settings import Settings
+from cqrspark.workflows.score.pandas_frame import pandas_outputs
+from cqrspark.workflows.train.findings import Learned, log_findings, log_reading
 from tests.simulation.in_memory import Table, calibrated
 
 

@@ -87,10 +87,8 @@ def select_steps(
 
 def _bucket(frame: DataFrame, column: str, count: int) -> Column:
     """It never falls as the value rises, since no rounded step of it does."""
-    quick_model = (
-        [row[0] for row in frame.select(column).limit(_PILOT_ROWS).collect()] if count else []
-    )
-    distinct = np.unique([value for value in quick_model if math.isfinite(value)])
+    sample = [row[0] for row in frame.select(column).limit(_PILOT_ROWS).collect()] if count else []
+    distinct = np.unique([value for value in sample if math.isfinite(value)])
     low, centre, high = np.quantile(distinct, [0.1, 0.5, 0.9]) if len(distinct) else (0, 0, 0)
     distance = (F.col(column) - float(centre)) / (float(high - low) / 2 or 1.0)
     share = F.when(distance > 0, 2 - 1 / (1 + distance)).otherwise(1 / (1 - distance))

@@ -20,12 +20,12 @@ from cqrspark.conformal.ecdf_selection import select_steps
 from cqrspark.conformal.ranks import independent_rows
 from cqrspark.data.kind import doubles
 from cqrspark.errors import SourceChangedError
-from cqrspark.fitting.rows.keys import key_squares
 from cqrspark.spark import compat, shipping
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.expressions import weighted_count
 from cqrspark.spark.selection.ranks import select_ranks
 from cqrspark.spark.udf import batch_column
+from cqrspark.workflows.rows.keys import key_squares
 
 FLAGS = ("flat", "outside", "negative")
 

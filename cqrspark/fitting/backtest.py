@@ -11,12 +11,8 @@ from cqrspark.conformal.corrections import correct
 from cqrspark.conformal.distribution.in_spark import ties_in
 from cqrspark.data.time.timeline import Timeline
 from cqrspark.diagnostics.time.counts import latest_label
-from cqrspark.fitting.calibrate import scores_of
 from cqrspark.fitting.decisions.calibrating import decide
 from cqrspark.fitting.rehearsals import Rehearsals
-from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.split import Split
-from cqrspark.fitting.train import TrainedSource, train_source
 from cqrspark.fitting.training_table import OF_SERIES, Backtest
 from cqrspark.fitting.windows import next_window, window_facts
 from cqrspark.progress import log
@@ -26,6 +22,10 @@ from cqrspark.transforms.series.absent_zeros import warn_of_absent_zeros
 from cqrspark.transforms.series.baseline import MATURITY
 from cqrspark.transforms.series.choosing import choose_follower
 from cqrspark.transforms.series.following import with_series
+from cqrspark.workflows.calibrate import scores_of
+from cqrspark.workflows.rows.labelled import LabelledRows
+from cqrspark.workflows.splits.split import Split
+from cqrspark.workflows.train.folds import TrainedSource, train_source
 
 
 def backtest(

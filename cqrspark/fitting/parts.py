@@ -9,15 +9,15 @@ from pyspark.sql import functions as F
 
 from cqrspark.conformal.ranks import independent_rows
 from cqrspark.errors import DataError
-from cqrspark.fitting import collecting
-from cqrspark.fitting.rows.keys import key_squares, with_keyless_apart
-from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.split import Split, split, whole
-from cqrspark.learners.training import check_training_rows
 from cqrspark.progress import step
 from cqrspark.settings import Settings
 from cqrspark.spark.checksum import Part
 from cqrspark.warning import warn
+from cqrspark.workflows.rows.keys import key_squares, with_keyless_apart
+from cqrspark.workflows.rows.labelled import LabelledRows
+from cqrspark.workflows.splits.split import Split, split, whole
+from cqrspark.workflows.train import on_driver as collecting
+from cqrspark.workflows.train.model import check_training_rows
 
 MAX_GROUPS = 1_000_000
 

@@ -9,10 +9,10 @@ import pyarrow as pa
 
 from cqrspark.conformal.forecast import Band, Forecast
 from cqrspark.data.kind import doubles
-from cqrspark.fitting.learned import Learned
 from cqrspark.fitting.training_table import Prepared, rows_before
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.saved.contents import Forecaster
+from cqrspark.workflows.train.findings import Learned
 
 Rehearsal = Callable[[Prepared, int], Learned]  # trains on the rows before a block
 _SHARE, _FEWEST_ROWS = 0.25, 15_000

@@ -4,11 +4,11 @@ import pyarrow as pa
 from pyspark.sql import functions as F
 
 from cqrspark.data.kinds import width_of
-from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.training_table import Backtest, Prepared, extras_in, prepare
 from cqrspark.settings import Settings
 from cqrspark.spark.checksum import Part
 from cqrspark.spark.one_task import in_one_task
+from cqrspark.workflows.rows.labelled import LabelledRows
 
 _ROWS, _CELLS = 200_000, 10_000_000
 

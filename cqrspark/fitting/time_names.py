@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from cqrspark.data.time.kinds import DAY, pandas_zone
-from cqrspark.fitting.rows.labelled import LabelledRows
+from cqrspark.workflows.rows.labelled import LabelledRows
 
 
 def time_text(time: float, rows: LabelledRows) -> str:

@@ -19,13 +19,6 @@ from cqrspark.fitting.outlook import outlook, time_features_in
 from cqrspark.learners.communicator import Communicator
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.learners.preparation.preparation import Outlook, Preparation
-from cqrspark.learners.training import (
-    CurveNeeds,
-    FrozenHyperparameters,
-    UntunedModel,
-    check_training_rows,
-    train,
-)
 from cqrspark.settings import Settings
 from cqrspark.transforms.entities.choice import Candidate, may_be_ids
 from cqrspark.transforms.entities.sums import IdSums
@@ -33,6 +26,13 @@ from cqrspark.transforms.label import Target
 from cqrspark.transforms.outliers import MAX_SHARE
 from cqrspark.transforms.series.baseline import SERIES_COLUMNS, SeriesBaseline
 from cqrspark.transforms.series.follower import Follower
+from cqrspark.workflows.train.model import (
+    CurveNeeds,
+    FrozenHyperparameters,
+    UntunedModel,
+    check_training_rows,
+    train,
+)
 
 OF_SERIES = tuple(f"s{i}" for i in range(SERIES_COLUMNS))
 

@@ -7,8 +7,8 @@ from pyspark.sql import functions as F
 
 from cqrspark.conformal.calibration import Calibration
 from cqrspark.conformal.spark_scores import CachedScores
-from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.time_names import time_text
+from cqrspark.workflows.rows.labelled import LabelledRows
 
 
 def window_facts(

@@ -1,7 +1,10 @@
 """Which shortfalls in an evaluation are more than chance."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
+from pyspark.sql import DataFrame
 
 from cqrspark.conformal.evidence import (
     discoveries,
@@ -10,7 +13,6 @@ from cqrspark.conformal.evidence import (
     wilson_interval,
 )
 from cqrspark.conformal.ranks import independent_rows
-from cqrspark.report.aggregates import EffectiveRows
 from cqrspark.report.description import group_name
 from cqrspark.saved.contents import ModelContents
 from cqrspark.settings import GateSettings
@@ -20,6 +22,18 @@ COLUMNS = [
     *("missed_below", "missed_above", "mean_width", "median_width", "interval_score"),
     *("p_value", "short"),
 ]
+
+
+class EffectiveRows(NamedTuple):
+    """How many independent rows the labelled rows are worth."""
+
+    least: int  # if the rows of a key all move together
+    observed: list[int]  # for each level, going by how much the keys' coverages differ
+
+    def weighted(self, rows: DataFrame) -> "EffectiveRows":
+        share = rows.selectExpr("avg(weight) * sum(weight) / sum(weight * weight)").collect()[0][0]
+        least, *observed = (max(round(share * each), 1) for each in (self.least, *self.observed))
+        return EffectiveRows(least, observed)
 
 
 def judge(

@@ -6,7 +6,7 @@ import numpy as np
 
 from cqrspark.conformal.forecast import Band
 from cqrspark.learners.boosting.cross_boosting import CrossBooster
-from cqrspark.learners.training import UntunedModel
+from cqrspark.workflows.train.model import UntunedModel
 
 BASELINES = ("fixed-width", "locally-weighted")
 _SPREAD_PARAMS = {"objective": "gamma", "learning_rate": 0.1, "num_leaves": 15}

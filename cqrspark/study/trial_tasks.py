@@ -9,14 +9,14 @@ from pyspark import TaskContext
 from pyspark.sql import DataFrame
 
 from cqrspark.errors import DataError
-from cqrspark.fitting import collecting
-from cqrspark.fitting.rows.labelled import labelled_rows
-from cqrspark.fitting.split import split
-from cqrspark.learners.training import check_training_rows
 from cqrspark.progress import log, step
 from cqrspark.settings import Settings
 from cqrspark.spark import shipping
 from cqrspark.study.trial import Trial
+from cqrspark.workflows.rows.labelled import labelled_rows
+from cqrspark.workflows.splits.split import split
+from cqrspark.workflows.train import on_driver as collecting
+from cqrspark.workflows.train.model import check_training_rows
 
 _MIN_TEST_ROWS = 5  # one for each fifth by width
 

@@ -8,12 +8,12 @@ from pyspark.sql import functions as F
 from cqrspark import ConformalQuantileRegressor
 from cqrspark.data.kind import Feature
 from cqrspark.data.time.timeline import Timeline
-from cqrspark.fitting import fit as fitting
 from cqrspark.fitting.training_table import Backtest, prepare
 from cqrspark.settings import Settings
 from cqrspark.spark import compat
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.transforms.entities.in_spark import totals_in_spark
+from cqrspark.workflows import fit as fitting
 from tests.tables import covered, frame, products_pandas
 
 ROWS = products_pandas(24_000, 1000).assign(product=lambda t: t["product"].map("P-{}".format))

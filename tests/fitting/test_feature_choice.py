@@ -9,10 +9,10 @@ from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileRegressor
 from cqrspark.data.columns import Columns
-from cqrspark.fitting.rows import feature_choice
-from cqrspark.fitting.rows.earlier_outputs import earlier_outputs
-from cqrspark.fitting.rows.labelled import labelled_rows
 from cqrspark.settings import Settings
+from cqrspark.workflows.rows import features as feature_choice
+from cqrspark.workflows.rows.labelled import labelled_rows
+from cqrspark.workflows.rows.not_features import earlier_outputs
 from tests.tables import by_id, covered, frame, shops
 
 pytestmark = pytest.mark.core

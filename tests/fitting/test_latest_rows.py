@@ -8,9 +8,9 @@ import pytest
 
 from cqrspark import ConformalQuantileRegressor
 from cqrspark.data.kind import Feature
-from cqrspark.fitting.latest_rows import check_latest_rows
 from cqrspark.fitting.training_table import prepare
 from cqrspark.settings import Settings
+from cqrspark.workflows.train.latest_rows import check_latest_rows
 
 FEATURES = [Feature("born", "date"), Feature("sold", "date"), Feature("x", "number")]
 

@@ -7,11 +7,11 @@ from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileRegressor
 from cqrspark.errors import SourceChangedError
-from cqrspark.fitting import split as splitting
-from cqrspark.fitting.rows.labelled import labelled_rows
 from cqrspark.settings import Settings
 from cqrspark.spark import caching, compat, runtime
 from cqrspark.spark.checksum import RowChecksum
+from cqrspark.workflows.rows.labelled import labelled_rows
+from cqrspark.workflows.splits import split as splitting
 from tests.tables import by_id, frame, shops, shops_pandas
 
 pytestmark = pytest.mark.core

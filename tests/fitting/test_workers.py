@@ -14,10 +14,10 @@ from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileRegressor, SettingsError
 from cqrspark.errors import WorkerError
-from cqrspark.fitting import collecting
 from cqrspark.lake import read_table, write_table
 from cqrspark.learners.network.barrier import device_for, interface_settings
 from cqrspark.spark import runtime
+from cqrspark.workflows.train import on_driver as collecting
 from tests.tables import by_id, covered, shops
 
 ON_WORKERS = {"learner": "network", "train_on": "workers", "num_workers": 2}

@@ -21,8 +21,8 @@ from cqrspark import (
 from cqrspark.lake.files.file_system import LocalFiles
 from cqrspark.lake.model_store import ModelStore
 from cqrspark.saved import model_format
-from cqrspark.scoring.pandas_frame import pandas_outputs
 from cqrspark.storable import from_plain, to_plain
+from cqrspark.workflows.score.pandas_frame import pandas_outputs
 from tests.tables import by_id, calibrated, ladder, shops, shops_pandas
 
 pytestmark = pytest.mark.core

@@ -14,8 +14,8 @@ from cqrspark.learners.bands import BandModel
 from cqrspark.learners.interface import QuantileGrid, TrainingSet
 from cqrspark.learners.linear import Linear
 from cqrspark.learners.registry import make_learner
-from cqrspark.learners.training import train
 from cqrspark.storable import from_plain, to_plain
+from cqrspark.workflows.train.model import train
 
 needs_torch = pytest.mark.skipif(not find_spec("torch"), reason="torch is not installed")
 LEARNERS = [

@@ -5,7 +5,7 @@ import pandas as pd
 from cqrspark import ConformalQuantileModel
 from cqrspark.conformal import outputs as listed
 from cqrspark.conformal.outputs import Output
-from cqrspark.fitting.rows import earlier_outputs
+from cqrspark.workflows.rows import not_features as earlier_outputs
 
 STORED = Path(__file__).parents[1] / "released/format_1"
 

@@ -6,8 +6,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from cqrspark.conformal.evidence import observed_effective_rows
-from cqrspark.report.aggregates import EffectiveRows
-from cqrspark.report.judgement import gate_p_values
+from cqrspark.report.judgement import EffectiveRows, gate_p_values
 from cqrspark.settings import GateSettings
 from tests.tables import calibrated, keyed_ladder, ladder
 

@@ -22,12 +22,12 @@ from cqrspark.conformal.totals.bundles import (
 )
 from cqrspark.data.kind import doubles
 from cqrspark.errors import DataError
-from cqrspark.fitting.rows.keys import key_squares
 from cqrspark.progress import log
 from cqrspark.settings import Settings
 from cqrspark.spark import caching, compat, shipping
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.udf import batch_column
+from cqrspark.workflows.rows.keys import key_squares
 
 _REMEDY = (
     "Those rows are whole bundles of total_cols: with a label in every row, and no row that "

@@ -7,9 +7,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from cqrspark.data.kind import doubles
-from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.spark import compat
 from cqrspark.spark.expressions import finite
+from cqrspark.workflows.rows.labelled import LabelledRows
 
 _MAX_TIMES = 200_000
 

@@ -7,10 +7,10 @@ import numpy as np
 from pyspark.sql import functions as F
 
 from cqrspark.diagnostics.time.counts import TimeCounts
-from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.time_names import time_text
 from cqrspark.spark.expressions import finite
 from cqrspark.warning import warn
+from cqrspark.workflows.rows.labelled import LabelledRows
 
 _PAUSE_STEPS, _PAUSE_HORIZONS = 20, 10  # a shorter gap may be a holiday
 _FEW_OF_A_HISTORY, _FEW_OF_A_BATCH = 0.01, 0.05

@@ -7,9 +7,9 @@ quick ones, and intervals that are calibrated on them are too low for all later 
 import numpy as np
 
 from cqrspark.diagnostics.time.counts import TimeCounts
-from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.time_names import time_text
 from cqrspark.warning import warn
+from cqrspark.workflows.rows.labelled import LabelledRows
 
 _BINS, _ROWS_PER_BIN = 200, 20
 # By how much the share of missing labels exceeds the usual one: where it begins, and at the end.

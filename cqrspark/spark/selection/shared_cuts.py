@@ -19,13 +19,11 @@ _LOG_ODDS = np.array([0.1, 0.35, 0.7, 1.1, 1.6, 2.4])  # to each side of the poo
 
 def cuts_near(columns: DataFrame, shares: np.ndarray) -> np.ndarray:
     """(columns, cuts), rising, around each column's share of its first rows."""
-    quick_model = np.sort(np.array(columns.limit(_PILOT_ROWS).collect(), np.float64), axis=0)
-    if not len(quick_model):
+    sample = np.sort(np.array(columns.limit(_PILOT_ROWS).collect(), np.float64), axis=0)
+    if not len(sample):
         raise SourceChangedError
     odds = (shares / (1 - shares))[:, None] * np.exp([*-_LOG_ODDS[::-1], *_LOG_ODDS])
-    return np.take_along_axis(
-        quick_model.T, (odds / (1 + odds) * (len(quick_model) - 1)).astype(int), axis=1
-    )
+    return np.take_along_axis(sample.T, (odds / (1 + odds) * (len(sample) - 1)).astype(int), axis=1)
 
 
 def counts_up_to(values: DataFrame, cuts: np.ndarray, groups: pa.Array) -> np.ndarray:

@@ -16,9 +16,7 @@ from cqrspark.data.time.timeline import Timeline
 from cqrspark.errors import DataError
 from cqrspark.fitting.outlook import time_features_in
 from cqrspark.fitting.parts import count_beyond
-from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.sample_task import sample_rows
-from cqrspark.fitting.split import Split
 from cqrspark.fitting.training_table import read_features
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.progress import step
@@ -30,6 +28,8 @@ from cqrspark.transforms.series.memory import Memory
 from cqrspark.transforms.series.pooling import SeriesPool
 from cqrspark.transforms.series.search import MemorySearch
 from cqrspark.transforms.series.table import MAX_SERIES
+from cqrspark.workflows.rows.labelled import LabelledRows
+from cqrspark.workflows.splits.split import Split
 
 _TRIAL_ROWS, _WANTED_SERIES, _FEWEST_BLOCKS = 100_000, 100, 4
 

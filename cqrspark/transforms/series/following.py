@@ -12,8 +12,6 @@ from pyspark.sql import functions as F
 
 from cqrspark.data.kind import doubles
 from cqrspark.data.time.timeline import Timeline
-from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.split import Split
 from cqrspark.fitting.training_table import OF_SERIES
 from cqrspark.progress import log, step
 from cqrspark.spark import caching, compat, shipping
@@ -26,6 +24,8 @@ from cqrspark.transforms.series.kernel import StepSums, changes
 from cqrspark.transforms.series.pooling import SeriesPool
 from cqrspark.transforms.series.search import periods_of
 from cqrspark.transforms.series.table import SeriesTable
+from cqrspark.workflows.rows.labelled import LabelledRows
+from cqrspark.workflows.splits.split import Split
 
 _CHUNK_ROWS = 200_000
 _SCHEMA = pa.schema(

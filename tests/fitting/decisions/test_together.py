@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor, tracking
-from cqrspark.fitting.rows.earlier_outputs import earlier_outputs
+from cqrspark.workflows.rows.not_features import earlier_outputs
 from tests.tables import frame
 
 ASKED = {"quantiles": [0.1, 0.95], "distribution": True, "learner": "linear"}

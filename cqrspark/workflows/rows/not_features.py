@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from itertools import product
 
 from cqrspark.conformal.outputs import OUTPUTS, PREDICTION, PROBABILITY, QUANTILE, STATUS, Output
+from cqrspark.spark import compat
 
 
 def earlier_outputs(names: Iterable[str]) -> tuple[list[str], list[str]]:
@@ -32,3 +33,21 @@ def earlier_outputs(names: Iterable[str]) -> tuple[list[str], list[str]]:
             # Bounds by themselves have to look the part: flower_90 and upper_2 do not.
             certain += [name for name, (_, level) in family.items() if level >= 50]
     return sorted(certain), sorted(alone)
+
+
+_ADDED_BY_TOOLS = re.compile(
+    "|".join(
+        [
+            r"__index_level_\d+__|Unnamed: \d+(\.\d+)?|__null_dask_index__",  # an index of pandas
+            r"(CrossValidator|TrainValidationSplit)_\w+_rand",
+            r"_change_type|_commit_version|_commit_timestamp",  # Delta's change data feed
+            r"_rescued_data|_corrupt_record",  # what a reader could not parse
+        ]
+    ),
+    re.IGNORECASE,
+)
+
+
+def bookkeeping(names: Iterable[str]) -> list[str]:
+    folds = {name.lower() for name in compat.fold_columns()}
+    return [name for name in names if _ADDED_BY_TOOLS.fullmatch(name) or name.lower() in folds]

@@ -16,10 +16,10 @@ from cqrspark.diagnostics.overlap.fingerprints import fingerprints, in_sample
 from cqrspark.fitting.training_table import Prepared
 from cqrspark.learners.bands import BandModel
 from cqrspark.learners.interface import TrainingSet
-from cqrspark.learners.training import FrozenHyperparameters, UntunedModel
 from cqrspark.progress import log
 from cqrspark.transforms.series.baseline import SERIES_COLUMNS
 from cqrspark.warning import warn
+from cqrspark.workflows.train.model import FrozenHyperparameters, UntunedModel
 
 _SUSPECT_SHARE = 0.25  # of the centre
 _EXACT_WHOLE_NUMBERS = 2**53

@@ -1,15 +1,18 @@
 """Which of a batch's rows are new to a model. The others' scores would be too small."""
 
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from cqrspark.diagnostics.overlap.in_spark import find_training_rows
 from cqrspark.errors import DataError
-from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.saved.contents import Forecaster, ModelContents
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.expressions import finite
 from cqrspark.transforms.series.following import not_counted
 from cqrspark.warning import warn
+from cqrspark.workflows.rows.labelled import LabelledRows
+from cqrspark.workflows.rows.recent import batch_rows
+from cqrspark.workflows.splits.split import whole
 
 _HARMLESS_OVERLAP = 0.05  # it costs a 90% interval half a point at most
 
@@ -73,3 +76,15 @@ def _unrecognized(part: Part, rows: LabelledRows, source: Forecaster) -> Part:
         f"{found} trained the model, and would make its intervals too narrow. Recalibrate on rows "
         "that came after the fit, or fit again."
     )
+
+
+def seen_share(frame: DataFrame, model: ModelContents, keys: tuple[str, ...] | None) -> float:
+    """The share that the series have had, or 1 if these are the rows of the latest batch."""
+    series, latest = model.source.series, model.facts.get("latest_batch")
+    if not (series or latest):
+        return 0.0
+    rows = batch_rows(frame, model, keys)
+    part = whole(rows).calibration
+    if series:
+        return 1 - not_counted(part, rows, series).tally.rows / max(part.tally.rows, 1)
+    return float([*part.tally] == latest)

@@ -10,22 +10,27 @@ import numpy as np
 from cqrspark.conformal.rule import Rule
 from cqrspark.data.encoding import Encoding
 from cqrspark.diagnostics.overlap.fingerprints import TrainingRows, sample_share
-from cqrspark.fitting import collecting
-from cqrspark.fitting.latest_rows import check_latest_rows
-from cqrspark.fitting.learned import Learned, log_findings, log_reading, sampled_fingerprints
 from cqrspark.fitting.outlook import outlook_facts
 from cqrspark.fitting.parts import with_surplus_training
 from cqrspark.fitting.rehearsals import Rehearsal, on_rows, rehearse
-from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.sample_task import prepare_in_task
-from cqrspark.fitting.split import Split
 from cqrspark.fitting.training_table import Backtest, Prepared, prepare
-from cqrspark.fitting.workers.barrier_stage import train_on_workers
 from cqrspark.progress import log, step
 from cqrspark.saved.contents import Forecaster
 from cqrspark.settings import Settings
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.transforms.entities.in_spark import totals_in_spark
+from cqrspark.workflows.rows.labelled import LabelledRows
+from cqrspark.workflows.splits.split import Split
+from cqrspark.workflows.train import on_driver as collecting
+from cqrspark.workflows.train.findings import (
+    Learned,
+    log_findings,
+    log_reading,
+    sampled_fingerprints,
+)
+from cqrspark.workflows.train.latest_rows import check_latest_rows
+from cqrspark.workflows.train.on_workers import train_on_workers
 
 
 class TrainedSource(NamedTuple):

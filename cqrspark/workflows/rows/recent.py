@@ -12,11 +12,11 @@ from cqrspark.diagnostics.time.far_dates import end_of_batch, without_far_dates
 from cqrspark.diagnostics.time.late_labels import warn_of_late_labels
 from cqrspark.diagnostics.time.reading import check_times, unreadable_time
 from cqrspark.errors import DataError
-from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.time_names import time_text
 from cqrspark.saved.contents import ModelContents
 from cqrspark.spark.expressions import finite
 from cqrspark.warning import warn
+from cqrspark.workflows.rows.labelled import LabelledRows
 
 _FAR_HORIZONS = 100
 

@@ -7,12 +7,12 @@ import pyarrow as pa
 from pyspark.sql import functions as F
 
 from cqrspark.data.kinds import width_of
-from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.fitting.training_table import extras_in
 from cqrspark.settings import Settings
 from cqrspark.spark import compat
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.transforms.series.baseline import SERIES_COLUMNS
+from cqrspark.workflows.rows.labelled import LabelledRows
 
 _DEFAULT_CAP = 1_000_000
 # For the encoded rows. It is fixed so that the split does not depend on the machine.

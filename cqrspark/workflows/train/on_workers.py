@@ -11,12 +11,12 @@ import pyarrow as pa
 from pyspark import BarrierTaskContext
 
 from cqrspark.errors import WorkerError, first_line
-from cqrspark.fitting.learned import Learned, sampled_fingerprints
 from cqrspark.fitting.training_table import Prepared, extras_in
 from cqrspark.learners.network.barrier import TorchCommunicator
 from cqrspark.spark import compat, shipping
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.storable import to_plain
+from cqrspark.workflows.train.findings import Learned, sampled_fingerprints
 
 
 def train_on_workers(

@@ -19,15 +19,15 @@ from cqrspark.data.kind import Feature
 from cqrspark.data.kinds import KINDS, kind_of
 from cqrspark.diagnostics.time.reading import check_times, find_time_format
 from cqrspark.errors import SettingsError
-from cqrspark.fitting.rows import feature_choice
-from cqrspark.fitting.rows.keys import bundle_column, check_keys_fit_bundles, key_columns
 from cqrspark.saved.contents import ModelContents
-from cqrspark.scoring.dataframe import with_outputs
 from cqrspark.scoring.weights import check_weights
 from cqrspark.settings import Settings
 from cqrspark.spark import runtime, shipping
 from cqrspark.spark.expressions import finite
 from cqrspark.transforms.series.ids import with_series_ids
+from cqrspark.workflows.rows import features as feature_choice
+from cqrspark.workflows.rows.keys import bundle_column, check_keys_fit_bundles, key_columns
+from cqrspark.workflows.score.dataframe import with_outputs
 
 
 @dataclass(frozen=True)

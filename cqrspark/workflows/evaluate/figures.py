@@ -4,7 +4,6 @@ If the rows have a `key`, each slice also gets the `squares` that say what its r
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,22 +13,11 @@ from pyspark.sql import functions as F
 from cqrspark.conformal.evidence import observed_effective_rows
 from cqrspark.conformal.outputs import LOWER, UPPER, bound_names
 from cqrspark.conformal.ranks import independent_rows
-from cqrspark.fitting.rows.keys import key_squares
-from cqrspark.report.slices import Cut
+from cqrspark.report.judgement import EffectiveRows
 from cqrspark.spark import compat
 from cqrspark.spark.expressions import weighted_count, weighted_mean
-
-
-class EffectiveRows(NamedTuple):
-    """How many independent rows the labelled rows are worth."""
-
-    least: int  # if the rows of a key all move together
-    observed: list[int]  # for each level, going by how much the keys' coverages differ
-
-    def weighted(self, rows: DataFrame) -> "EffectiveRows":
-        share = rows.selectExpr("avg(weight) * sum(weight) / sum(weight * weight)").collect()[0][0]
-        least, *observed = (max(round(share * each), 1) for each in (self.least, *self.observed))
-        return EffectiveRows(least, observed)
+from cqrspark.workflows.evaluate.slices import Cut
+from cqrspark.workflows.rows.keys import key_squares
 
 
 def effective_rows_by_keys(labelled: DataFrame, levels: Sequence[float]) -> EffectiveRows:

@@ -18,38 +18,39 @@ from cqrspark.data.text.unreadable import parsed_features
 from cqrspark.diagnostics.drift.findings import no_findings
 from cqrspark.diagnostics.overlap.in_spark import find_training_rows
 from cqrspark.errors import DataError
-from cqrspark.fitting.fit import HeldOutReader
 from cqrspark.fitting.parts import check_group_count
-from cqrspark.fitting.rows.keys import bundle_column, key_columns, keys_to_count, with_keyless_apart
-from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.seen_rows import seen_share
 from cqrspark.progress import log, step
-from cqrspark.report import slices
-from cqrspark.report.aggregates import (
-    EffectiveRows,
-    effective_rows_by_keys,
-    feature_counts,
-    full_figures,
-)
-from cqrspark.report.decisions import decision_figures, judged
+from cqrspark.report.decisions import judged
 from cqrspark.report.description import (
     backtest_windows,
     coverage_kind,
     feature_importances,
     kept_warnings,
 )
-from cqrspark.report.drift import drift_of_inputs
-from cqrspark.report.judgement import judge
+from cqrspark.report.judgement import EffectiveRows, judge
 from cqrspark.report.report import Report
-from cqrspark.report.slices import Cut
 from cqrspark.saved import model_format
 from cqrspark.saved.contents import ModelContents
 from cqrspark.saved.history import Timing
-from cqrspark.scoring.dataframe import Shipper, count_unread, reading_column, transform
 from cqrspark.scoring.weights import check_weights
 from cqrspark.settings import GateSettings
 from cqrspark.spark import caching
 from cqrspark.spark.expressions import finite
+from cqrspark.workflows.drift import drift_of_inputs
+from cqrspark.workflows.evaluate import slices
+from cqrspark.workflows.evaluate.decisions import decision_figures
+from cqrspark.workflows.evaluate.figures import effective_rows_by_keys, feature_counts, full_figures
+from cqrspark.workflows.evaluate.slices import Cut
+from cqrspark.workflows.fit import HeldOutReader
+from cqrspark.workflows.rows.fresh import seen_share
+from cqrspark.workflows.rows.keys import (
+    bundle_column,
+    key_columns,
+    keys_to_count,
+    with_keyless_apart,
+)
+from cqrspark.workflows.rows.labelled import LabelledRows
+from cqrspark.workflows.score.dataframe import Shipper, count_unread, reading_column, transform
 
 _SAMPLE_ROWS = 250
 _WIDTH_QUANTILES = np.linspace(0, 1, 201).round(3).tolist()

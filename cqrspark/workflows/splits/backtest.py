@@ -12,17 +12,17 @@ from cqrspark.data.kind import doubles
 from cqrspark.data.time.formats import FORMATS
 from cqrspark.data.time.timeline import Timeline
 from cqrspark.errors import DataError
-from cqrspark.fitting import collecting
 from cqrspark.fitting.parts import check_group_count, with_enough_rows
-from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.split import Split, split
-from cqrspark.learners.training import MIN_TRAINING_ROWS
 from cqrspark.progress import log, step
 from cqrspark.settings import Settings
 from cqrspark.spark import compat
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.expressions import finite
 from cqrspark.transforms.series.choosing import check_series_count
+from cqrspark.workflows.rows.labelled import LabelledRows
+from cqrspark.workflows.splits.split import Split, split
+from cqrspark.workflows.train import on_driver as collecting
+from cqrspark.workflows.train.model import MIN_TRAINING_ROWS
 
 _MAX_TIMES = 200_000
 _REMEDY = (

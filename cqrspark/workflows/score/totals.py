@@ -13,9 +13,9 @@ from cqrspark.data.columns import Columns
 from cqrspark.data.keys import group_key
 from cqrspark.data.quoting import column
 from cqrspark.saved.contents import ModelContents
-from cqrspark.scoring.dataframe import Shipper, appended
-from cqrspark.scoring.decisions import limit_names, row_moments, total_outputs, totals_in
 from cqrspark.spark.udf import batch_column
+from cqrspark.workflows.score.batch import limit_names, row_moments, total_outputs, totals_in
+from cqrspark.workflows.score.dataframe import Shipper, appended
 
 
 def with_moments(

@@ -14,21 +14,21 @@ from cqrspark.conformal.outputs import bound_names
 from cqrspark.data.columns import Columns
 from cqrspark.diagnostics.time.counts import latest_label
 from cqrspark.errors import DataError
-from cqrspark.fitting.batch_rows import batch_rows, with_sound_times
-from cqrspark.fitting.calibrate import scores_of
 from cqrspark.fitting.decisions.calibrating import Adapting, decide
-from cqrspark.fitting.fit import effective_rows, now
-from cqrspark.fitting.fresh_rows import fresh_part
 from cqrspark.fitting.parts import check_group_count, with_enough_rows
-from cqrspark.fitting.rows.keys import keys_to_count
-from cqrspark.fitting.rows.labelled import LabelledRows
-from cqrspark.fitting.split import whole
 from cqrspark.saved.contents import ModelContents
 from cqrspark.saved.decisions import Decisions
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.expressions import finite, weighted_count
 from cqrspark.transforms.series.following import advanced
 from cqrspark.warning import collected, warn
+from cqrspark.workflows.calibrate import scores_of
+from cqrspark.workflows.fit import effective_rows, now
+from cqrspark.workflows.rows.fresh import fresh_part
+from cqrspark.workflows.rows.keys import keys_to_count
+from cqrspark.workflows.rows.labelled import LabelledRows
+from cqrspark.workflows.rows.recent import batch_rows, with_sound_times
+from cqrspark.workflows.splits.split import whole
 
 _REMEMBERED_BATCHES = 1000
 

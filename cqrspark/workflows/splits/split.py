@@ -20,11 +20,11 @@ from pyspark.sql import functions as F
 
 from cqrspark.conformal.ranks import part_ends
 from cqrspark.errors import SourceChangedError
-from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.spark import caching
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.expressions import opaque
 from cqrspark.spark.selection.ranks import select_ranks
+from cqrspark.workflows.rows.labelled import LabelledRows
 
 _MAX_BROADCAST_HASHES = 2_000_000
 _COPIES_PER_CHUNK = 100_000

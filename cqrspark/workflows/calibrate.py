@@ -16,12 +16,12 @@ from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.spark_scores import CachedScores, score_names
 from cqrspark.data.kind import doubles
 from cqrspark.fitting.decisions.row_figures import figure_names, row_figures
-from cqrspark.fitting.rows.labelled import LabelledRows
 from cqrspark.progress import step
 from cqrspark.settings import Settings
 from cqrspark.spark import caching, shipping
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.udf import batch_column
+from cqrspark.workflows.rows.labelled import LabelledRows
 
 
 class Forecasting(Protocol):

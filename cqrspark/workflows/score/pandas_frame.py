@@ -21,8 +21,9 @@ from cqrspark.data.text.unreadable import unreadable_in
 from cqrspark.diagnostics.time.past_horizon import PastHorizon, watched_timing
 from cqrspark.errors import DataError
 from cqrspark.saved.contents import ModelContents
-from cqrspark.scoring.batch import batch_outputs
-from cqrspark.scoring.decisions import (
+from cqrspark.warning import warn
+from cqrspark.workflows.score.batch import (
+    batch_outputs,
     distribution_in,
     limit_names,
     probabilities,
@@ -30,7 +31,6 @@ from cqrspark.scoring.decisions import (
     total_outputs,
     totals_in,
 )
-from cqrspark.warning import warn
 
 
 def pandas_outputs(model: ModelContents, frame: pd.DataFrame) -> pd.DataFrame:

@@ -12,10 +12,9 @@ from cqrspark.data.encoding import Encoding
 from cqrspark.data.kind import Feature
 from cqrspark.data.text.unreadable import parsed_features, readings
 from cqrspark.saved.contents import ModelContents
-from cqrspark.scoring.batch import batch_outputs
-from cqrspark.scoring.decisions import distribution_in, probabilities
 from cqrspark.spark import shipping
 from cqrspark.spark.udf import BatchFunction, batch_column
+from cqrspark.workflows.score.batch import batch_outputs, distribution_in, probabilities
 
 Shipper = Callable[[SparkSession], Any]  # gives the model as `shipping.shipped` returns it
 

@@ -17,13 +17,8 @@ from cqrspark.diagnostics.time.counts import TimeCounts
 from cqrspark.diagnostics.time.far_dates import end_of_history, without_far_dates
 from cqrspark.diagnostics.time.late_labels import warn_of_late_labels
 from cqrspark.fitting.backtest import backtest
-from cqrspark.fitting.calibrate import scores_of
 from cqrspark.fitting.decisions.calibrating import decide
-from cqrspark.fitting.history import cut_history
 from cqrspark.fitting.parts import split_rows
-from cqrspark.fitting.rows.labelled import LabelledRows, labelled_rows
-from cqrspark.fitting.split import Split
-from cqrspark.fitting.train import TrainedSource, train_source
 from cqrspark.saved.contents import ModelContents
 from cqrspark.saved.decisions import Decisions
 from cqrspark.settings import Settings
@@ -31,6 +26,11 @@ from cqrspark.spark import barrier as worker_slots
 from cqrspark.spark import runtime, shipping
 from cqrspark.version import __version__
 from cqrspark.warning import collected
+from cqrspark.workflows.calibrate import scores_of
+from cqrspark.workflows.rows.labelled import LabelledRows, labelled_rows
+from cqrspark.workflows.splits.backtest import cut_history
+from cqrspark.workflows.splits.split import Split
+from cqrspark.workflows.train.folds import TrainedSource, train_source
 
 HeldOutReader = Callable[[ModelContents, LabelledRows], Any]
 

@@ -13,11 +13,10 @@ from cqrspark.data.kind import Feature
 from cqrspark.data.kinds import KINDS, TIMES, kind_of
 from cqrspark.data.text.categories import MOSTLY_DISTINCT
 from cqrspark.errors import DataError
-from cqrspark.fitting.rows.bookkeeping import bookkeeping
-from cqrspark.fitting.rows.earlier_outputs import earlier_outputs
 from cqrspark.progress import log
 from cqrspark.settings import Settings
 from cqrspark.warning import warn
+from cqrspark.workflows.rows.not_features import bookkeeping, earlier_outputs
 
 
 def candidates(columns: Columns, settings: Settings) -> list[Feature]:

@@ -1,1 +1,0 @@
-"""The first step of a fit: which columns and rows it uses."""

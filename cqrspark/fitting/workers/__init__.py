@@ -1,1 +1,0 @@
-"""Training the network on executors."""

@@ -1,0 +1,1 @@
+"""Training a model for each fold, on the driver or on workers."""
