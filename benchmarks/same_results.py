@@ -51,7 +51,11 @@ CASES: dict[str, tuple[str, dict[str, Any], bool]] = {
     "times in digits": ("digits", {"time_col": "t", "group_cols": "weather_main"}, True),
     "series": ("retail", RETAIL, False),
     "series in groups": ("retail", {**RETAIL, "group_cols": "state", "coverage": [0.8, 0.9]}, True),
-    "counts": ("m5", {**STORE_ITEM, "total_cols": ["item_id", "week"], **DECISIONS}, True),
+    "counts": (
+        "m5",
+        {**STORE_ITEM, "total_cols": ["store_id", "item_id", "week"], **DECISIONS},
+        True,
+    ),
 }
 _ROWS, _LATER_SHARE = 6000, 0.15
 _CHANGING_FACTS = ("fitted_at", "recalibrated_at", "cqrspark_version")
@@ -102,7 +106,7 @@ def _outputs(model: ConformalQuantileModel, rows: DataFrame) -> dict[str, Any]:
 def _report(text: str) -> dict[str, Any]:
     """Spark's means depend on the order of its tasks, so a report's numbers are rounded."""
     report = json.loads(text, parse_float=lambda number: float(f"{float(number):.9g}"))
-    return {key: value for key, value in report.items() if key != "model_id"}
+    return {key: value for key, value in report.items() if key != "model"}
 
 
 def _digest(lines: list[str]) -> str:

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Sequence
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
 from pyspark.ml import Estimator, Pipeline
@@ -21,7 +22,7 @@ from cqrspark.spark import compat
 from cqrspark.spark.checksum import on_steady_rows
 from cqrspark.stage_storage import SavedStage
 from cqrspark.warning import collected, warn
-from cqrspark.workflows.evaluate.evaluation import held_out_reader
+from cqrspark.workflows.evaluate.evaluation import evaluate_held_out
 from cqrspark.workflows.fit import fit
 
 _FIELDS = fields(Settings)
@@ -66,7 +67,7 @@ class ConformalQuantileRegressor(Estimator[ConformalQuantileModel], SavedStage):
         """
         test_fraction = declared.checked("test_fraction", test_fraction, declared.share_or_zero)
         frame, facts = frame_and_facts(dataset)
-        judge = held_out_reader(GateSettings.of(gate))
+        judge = partial(evaluate_held_out, GateSettings.of(gate))
         with autologging.paused(), collected():
             contents, report = on_steady_rows(
                 frame, lambda rows: fit(rows, self.settings, facts, test_fraction, judge)

@@ -22,6 +22,7 @@ from cqrspark.saved import model_format
 from cqrspark.saved.contents import ModelContents
 from cqrspark.settings import AdaptSettings, GateSettings, Settings, threshold_type
 from cqrspark.spark import shipping
+from cqrspark.spark.aggregates import run
 from cqrspark.spark.checksum import on_steady_rows
 from cqrspark.stage_storage import SavedStage
 from cqrspark.warning import collected, warn
@@ -146,7 +147,7 @@ class ConformalQuantileModel(Model, SavedStage):
 
         It needs no labels, and takes one pass. docs/drift.md has the other columns.
         """
-        table = drift(frame_and_facts(frame)[0], self._contents)
+        table = run(drift(frame_and_facts(frame)[0], self._contents))
         if table.empty:
             warn(
                 "This model holds no profile of its training rows, so drift is not checked: it has "
@@ -164,7 +165,7 @@ class ConformalQuantileModel(Model, SavedStage):
         `tolerance`, `false_alarm_rate` and `period`.
         """
         frame, _ = frame_and_facts(labelled)
-        return evaluate(frame, self._contents, self._handle, GateSettings.of(gate), time_col)
+        return run(evaluate(frame, self._contents, self._handle, GateSettings.of(gate), time_col))
 
     def recalibrate(
         self, recent: DataFrame | Source, **adaptation: Any

@@ -3,22 +3,23 @@
 import json
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date
+from functools import cached_property
 from typing import Any
 
 from cqrspark import declared
-from cqrspark.conformal.outputs import PREDICTION, Output, output_columns
-from cqrspark.conformal.ranks import one_sided_levels
+from cqrspark.conformal.calibrator import Calibrator, calibrator_kinds
+from cqrspark.conformal.columns import PREDICTION, STATUS, Output, interval_columns
+from cqrspark.conformal.guarantee import Guarantee
 from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.scores import METHODS
 from cqrspark.data.time.horizon import horizon_type
 from cqrspark.declared import Declared, Needs, names, one_of, setting, setting_type, share, whole
 from cqrspark.errors import SettingsError, require
-from cqrspark.learners.interface import Learner
+from cqrspark.learners.interface import MIN_TRAINING_ROWS, Learner
 from cqrspark.learners.registry import LEARNERS, make_learner
 from cqrspark.learners.tuning import OBJECTIVES
-from cqrspark.workflows.train.model import MIN_TRAINING_ROWS
 
 MAX_LEVELS = 20
 TEST_FRACTION = 0.2  # wherever rows are held out by default
@@ -231,15 +232,20 @@ class Settings(Declared):
             raise SettingsError(f"totals adds a column {clashes[0]!r}. Rename yours in total_cols.")
 
     @property
+    def guarantee(self) -> Guarantee:
+        """What the intervals promise."""
+        weighted, counts_keys = bool(self.weight_col), bool(self.counted_keys)
+        return Guarantee(self.coverage, self.symmetric, self.confidence, weighted, counts_keys)
+
+    @cached_property
+    def calibrators(self) -> tuple[Calibrator, ...]:
+        """One for each kind of output that is asked for. That of the intervals comes first."""
+        return tuple(filter(None, (kind.of(self) for kind in calibrator_kinds())))
+
+    @property
     def needs_curve(self) -> bool:
         """Whether more of a row's distribution is used than its bands."""
-        return bool(self.quantiles or self.distribution or self.total_cols)
-
-    def one_sided(self) -> dict[str, "Settings"]:
-        """For each side that has `quantiles`, the settings by which it is calibrated."""
-        plain = replace(self, quantiles=None, symmetric=True, method="cqr")
-        sides = one_sided_levels(self.quantiles or ())
-        return {side: replace(plain, coverage=levels) for side, levels in sides.items()}
+        return any(calibrator.needs_curve for calibrator in self.calibrators)
 
     @property
     def totals_have_groups(self) -> bool:
@@ -248,12 +254,9 @@ class Settings(Declared):
 
     @property
     def total_output_cols(self) -> list[str]:
-        """Only with groups can a status say more than a null does."""
-        columns = output_columns(self.coverage).items()
-        kept = (
-            name for name, (output, _) in columns if self.totals_have_groups or not output.words
-        )
-        return [self.output_prefix + name for name in kept]
+        """The columns that `totals` adds. Only with groups can a status say more than a null."""
+        status = [STATUS.name()] if self.totals_have_groups else []
+        return [self.output_prefix + name for name in (*interval_columns(self.coverage), *status)]
 
     @property
     def tied_cols(self) -> tuple[str, ...]:
@@ -276,7 +279,13 @@ class Settings(Declared):
         return bool(self.time_col) and known.issuperset(map(str.lower, self.tied_cols))
 
     def make_learner(self) -> Any:
+        """The learner with its options. It has the `train` of `learners.interface.Trainable`."""
         return make_learner(self.learner, self.learner_params or {})
+
+    @property
+    def may_transform_label(self) -> bool:
+        """Whether the learner may be given the label's root or log. Its option `warp` says so."""
+        return getattr(self.make_learner(), "warp", False)
 
     @property
     def rule(self) -> Rule:
@@ -299,9 +308,15 @@ class Settings(Declared):
         return [self.output_prefix + name for name in self.outputs]
 
     @property
-    def outputs(self) -> dict[str, tuple[Output, int | None]]:
-        """The `output_columns` that are added. A `point_col` of the prediction's name stays."""
-        columns = output_columns(self.coverage, self.quantiles)
+    def all_outputs(self) -> dict[str, Output]:
+        """Every column that scoring computes, in order and by its name without the prefix."""
+        columns = {name: kind for each in self.calibrators for name, kind in each.columns().items()}
+        return {**columns, STATUS.name(): STATUS}
+
+    @property
+    def outputs(self) -> dict[str, Output]:
+        """Those that are added to a table. A `point_col` of the prediction's name stays."""
+        columns = self.all_outputs
         if (self.point_col or "").lower() == (self.output_prefix + PREDICTION.name()).lower():
             del columns[PREDICTION.name()]
         return columns

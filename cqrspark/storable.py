@@ -70,7 +70,9 @@ def from_plain(plain: Any, expected: Any) -> Any:
     """Rebuild a value and hold it to the annotation `expected`."""
     origin, arguments = typing.get_origin(expected), typing.get_args(expected)
     if origin in (types.UnionType, typing.Union):
-        return None if plain is None else from_plain(plain, arguments[0])
+        # Only `str | float` has a second choice besides None.
+        chosen = float if float in arguments and not isinstance(plain, str) else arguments[0]
+        return None if plain is None else from_plain(plain, chosen)
     if origin is tuple:
         check(isinstance(plain, list), "list")
         return tuple(from_plain(item, arguments[0]) for item in plain)

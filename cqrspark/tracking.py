@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from cqrspark.conformal.outputs import STATUS
+from cqrspark.conformal.columns import STATUS
 from cqrspark.conformal.ranks import level_name
 from cqrspark.errors import require
 from cqrspark.saved import model_format

@@ -10,7 +10,7 @@ from cqrspark.commands.job import Job
 from cqrspark.commands.monitor import GATE_FAILED
 from cqrspark.commands.score_summary import Summary
 from cqrspark.commands.session import spark_for
-from cqrspark.conformal.outputs import PROBABILITY, STATUS
+from cqrspark.conformal.columns import PROBABILITY, STATUS
 from cqrspark.data.columns import Columns
 from cqrspark.data.quoting import quoted
 from cqrspark.data.text.parsed import unreadable_sentence

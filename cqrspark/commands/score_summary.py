@@ -9,7 +9,7 @@ from typing import Any
 from pyspark.sql import Column, DataFrame, Observation
 from pyspark.sql import functions as F
 
-from cqrspark.conformal.outputs import bound_names
+from cqrspark.conformal.columns import bound_names
 from cqrspark.data.columns import Columns
 from cqrspark.data.kinds import kind_of
 from cqrspark.data.quoting import column

@@ -12,10 +12,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cqrspark.conformal.calibration import BatchMemory, Calibration
-from cqrspark.conformal.corrections import ConformityScores, Counts, correct
+from cqrspark.conformal.corrections import correct
 from cqrspark.conformal.evidence import lowest_acceptable, wilson_interval
+from cqrspark.conformal.guarantee import Guarantee
 from cqrspark.conformal.rule import Rule
-from cqrspark.settings import Settings
+from cqrspark.conformal.scored_rows import ScoredRows
 from cqrspark.warning import warn
 
 _TELLING_MISSES = 20  # a batch that expects so many has half the weight of a very large one
@@ -61,37 +62,63 @@ _OLDEST = 5 * HALF_LIFE
 _BACKTEST, _ONE_SET = 2.0, 0.5
 
 
-class AdaptedBatch(NamedTuple):
-    name: str  # it replaces an earlier batch of this name
-    time: float | None  # of its latest row
-    covered: Sequence[float] | None  # by the model before it; None if it has moved the level before
+class Adaptation(NamedTuple):
+    """A batch of recent rows, as `adapt=True` takes it in.
+
+    Attributes:
+        name: It replaces an earlier batch of this name.
+        time: That of its latest row, if it has times.
+        step: The share of a shortfall that is made up.
+        covered: For each level, the share of it that the model covered before. It is None for a
+            batch that has moved the level once already.
+        follows_backtest: Whether the corrections before the first batch are a backtest's.
+    """
+
+    name: str
+    time: float | None
+    step: float
+    covered: Sequence[float] | None
     follows_backtest: bool = False
 
+    async def measured(
+        self, scores: ScoredRows, names: np.ndarray, before: Calibration
+    ) -> "Adaptation":
+        """The same batch for another output, with the shares that its calibration covered."""
+        if self.covered is None:
+            return self
+        return self._replace(covered=(await scores.covered(names, before) / scores.rows).tolist())
 
-def adapted(
-    before: Calibration,
-    scores: ConformityScores,
-    counts: Counts,
+
+async def adapted(
+    scores: ScoredRows,
+    names: np.ndarray,
     rule: Rule,
-    settings: Settings,
-    batch: AdaptedBatch,
-    step: float,
+    guarantee: Guarantee,
+    before: Calibration,
+    batch: Adaptation,
+    warns: bool = True,
 ) -> Calibration:
-    memory, levels = before.memory or _first_memory(before, settings, batch), before.working_levels
+    """Move the working levels by a batch, and blend its own corrections with the earlier ones.
+
+    `before` is the calibration so far. The other arguments are those of `corrections.correct`.
+    """
+    memory, levels = before.memory or _first_memory(before, guarantee, batch), before.working_levels
     if batch.covered is not None:
-        step *= float(batch_weight(counts.rows[0], settings.coverage[-1]))
+        step = batch.step * float(batch_weight(scores.rows, guarantee.coverage[-1]))
         # A model with `confidence` covers more than its level on purpose, and has to keep that.
         moved = [
-            next_level(owed, target, covered, step, only_upwards=bool(settings.confidence))
-            for owed, target, covered in zip(
-                memory.owed, settings.coverage, batch.covered, strict=True
+            next_level(deficit, target, covered, step, only_upwards=bool(guarantee.confidence))
+            for deficit, target, covered in zip(
+                memory.owed, guarantee.coverage, batch.covered, strict=True
             )
         ]
-        owed, levels = zip(*moved, strict=True)
-        memory = replace(memory, owed=owed)
-    own = correct(scores, counts, rule, settings, levels)
+        deficits, levels = zip(*moved, strict=True)
+        memory = replace(memory, owed=deficits)
+    own = await correct(scores, names, rule, guarantee, levels, warns)
     groups = np.union1d(np.array(before.groups, object), np.array(own.groups, object))
-    corrections, rows, worth = _spread(own.groups, groups, own.corrections, own.rows, own.worth)
+    corrections, rows, worth = _spread(
+        own.groups, groups, own.corrections, own.rows, own.effective_rows
+    )
     if own.rule.score != before.rule.score:  # the earlier corrections are in another unit
         return own
     earlier = _spread(before.groups, groups, memory.corrections, memory.rows, memory.worth)
@@ -102,25 +129,27 @@ def adapted(
         np.concatenate([old[others], np.array([new], old.dtype)])
         for old, new in zip(lists, (batch.name, time, 1.0, corrections, rows, worth), strict=True)
     ]
-    kept = _remembered(joined[1], joined[4][:, 0], corrections.size, settings)
-    names, *arrays = (each[kept] for each in joined)
+    kept = _remembered(joined[1], joined[4][:, 0], corrections.size, guarantee)
+    batch_names, *arrays = (each[kept] for each in joined)
     times, counts_as, remembered, sizes, worths = arrays
-    memory = BatchMemory(tuple(names), times, counts_as, remembered, sizes, worths, memory.owed)
+    memory = BatchMemory(
+        tuple(batch_names), times, counts_as, remembered, sizes, worths, memory.owed
+    )
     # The promise of `confidence` is about this batch's rows, so its own corrections are the least.
-    blend = _blend(own, memory, groups, corrections if settings.confidence else None, settings)
+    blend = _blend(own, memory, groups, corrections if guarantee.confidence else None, guarantee)
     blend = replace(blend, rule=replace(own.rule, lowest=min(own.rule.lowest, before.rule.lowest)))
-    return _measured(blend, scores.within(blend) / counts.rows[0], own, settings)
+    return _measured(blend, await scores.covered(names, blend) / scores.rows, own, guarantee)
 
 
-def _first_memory(before: Calibration, settings: Settings, batch: AdaptedBatch) -> BatchMemory:
-    owed = np.subtract(before.working_levels, settings.coverage).round(9)
+def _first_memory(before: Calibration, guarantee: Guarantee, batch: Adaptation) -> BatchMemory:
+    owed = np.subtract(before.working_levels, guarantee.coverage).round(9)
     return BatchMemory(
         names=("",),
         times=np.array([-np.inf]),
         counts_as=np.array([_BACKTEST if batch.follows_backtest else _ONE_SET]),
         corrections=before.corrections[None],
         rows=before.rows[None],
-        worth=before.worth[None],
+        worth=before.effective_rows[None],
         owed=tuple(owed.tolist()),
     )
 
@@ -137,10 +166,10 @@ def _spread(old: Sequence[str], groups: np.ndarray, *arrays: np.ndarray) -> list
     return wider
 
 
-def _remembered(times: np.ndarray, rows: np.ndarray, size: int, settings: Settings) -> np.ndarray:
+def _remembered(times: np.ndarray, rows: np.ndarray, size: int, guarantee: Guarantee) -> np.ndarray:
     """The batches to keep, in order of time. Each has `size` corrections."""
     order = np.argsort(times, kind="stable")
-    order = order[ages(batch_weight(rows[order], settings.coverage[-1])) < _OLDEST]
+    order = order[ages(batch_weight(rows[order], guarantee.coverage[-1])) < _OLDEST]
     return order[-min(max(_MOST_CORRECTIONS // size, _FEWEST_BATCHES), _MOST_BATCHES) :]
 
 
@@ -149,9 +178,9 @@ def _blend(
     memory: BatchMemory,
     groups: np.ndarray,
     least: np.ndarray | None,
-    settings: Settings,
+    guarantee: Guarantee,
 ) -> Calibration:
-    weights = batch_weight(memory.rows, settings.coverage[-1])
+    weights = batch_weight(memory.rows, guarantee.coverage[-1])
     weights *= (memory.counts_as * 0.5 ** (ages(weights[:, 0]) / HALF_LIFE))[:, None]
     corrections = weighted_median(memory.corrections, weights[:, None, None, None])
     corrections = corrections if least is None else np.fmax(corrections, least)
@@ -186,10 +215,10 @@ def _blend(
 
 
 def _measured(
-    blend: Calibration, covered: np.ndarray, own: Calibration, settings: Settings
+    blend: Calibration, covered: np.ndarray, own: Calibration, guarantee: Guarantee
 ) -> Calibration:
     """Ranks do not say how earlier batches' corrections cover today's rows, so that is counted."""
-    worth, level = own.worth[0], settings.coverage[-1]
+    worth, level = own.effective_rows[0], guarantee.coverage[-1]
     if wilson_interval(covered[-1] * worth, worth)[1] < lowest_acceptable(level):
         warn(
             f"This batch is unlike the earlier ones: the adapted {level:.0%} intervals cover "

@@ -64,7 +64,7 @@ class Calibration:
         check_array(self.rows, np.int64, shape[-1:], "row counts")
         check(not np.isnan(self.corrections[..., 0]).any(), "corrections")
         check(len(set(self.groups)) == len(self.groups), "groups")
-        check_array(self.worth, np.int64, shape[-1:], "key counts")
+        check_array(self.effective_rows, np.int64, shape[-1:], "key counts")
         if self.pooled_covered is not None:
             check_array(self.pooled_covered, np.int64, shape[2:3], "pooled counts")
         if self.measured is not None:
@@ -75,7 +75,7 @@ class Calibration:
             self.memory.check_fits(shape)
 
     @property
-    def worth(self) -> np.ndarray:
+    def effective_rows(self) -> np.ndarray:
         """How many independent rows each correction rests on."""
         return self.rows if self.independent is None else self.independent
 

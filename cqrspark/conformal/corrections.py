@@ -1,136 +1,137 @@
-"""Which scores become a model's corrections, and at what levels. Needs no Spark."""
+"""The one way from scores to corrections, for fits, recalibrations and every kind of output."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import cycle
-from typing import Protocol
 
 import numpy as np
 
 from cqrspark.conformal.calibration import Calibration
 from cqrspark.conformal.ecdf import WeightedEcdf
 from cqrspark.conformal.evidence import wilson_interval
+from cqrspark.conformal.guarantee import Guarantee
 from cqrspark.conformal.ranks import tail_level
 from cqrspark.conformal.rule import Rule
-from cqrspark.settings import Settings
+from cqrspark.conformal.scored_rows import Counts, ScoredRows
+from cqrspark.spark.deferred import together
 from cqrspark.warning import warn
 
-_NOTABLE_SHORTFALL, _FEW_ROWS = 0.01, 100
+# A smaller loss of coverage than this is not worth a warning.
+_NOTABLE_SHORTFALL = 0.01
+# With an effective sample size under this, coverage at 90% strays by three points or more.
+_FEW_ROWS = 100
 
 
-@dataclass(frozen=True)
-class Counts:
-    rows: np.ndarray  # all calibration rows together, then each group
-    independent: np.ndarray  # what those are worth
-    groups: np.ndarray  # as text
-    flat: int
-    outside: int
-    keys_recur: bool = False  # so no new key has to be covered
-    negative: int = 0  # labels
-    negative_weight: float = 0.0  # theirs, with weights
-
-
-class ConformityScores(Protocol):
-    """The calibration rows' scores, wherever they are held, in the layout of `Rule.conformity`."""
-
-    def select(self, ranks: np.ndarray, by_group: bool) -> np.ndarray:
-        """(variants, tails, levels, groups) from ranks (levels, groups); NaN past the last row."""
-
-    def steps(self, levels: Sequence[float | None], by_group: bool) -> list[WeightedEcdf]:
-        """For each score in turn, with the rows' weights. `levels` are as for `EcdfGrid`."""
-
-    def covered(self, variant: int, corrections: np.ndarray) -> np.ndarray:
-        """(levels, groups): the rows whose scores are within corrections (tails, levels)."""
-
-    def within(self, calibration: Calibration) -> np.ndarray:
-        """For each level, how many rows a calibration covers."""
-
-
-def correct(
-    scores: ConformityScores,
-    counts: Counts,
+async def correct(
+    scores: ScoredRows,
+    names: np.ndarray,
     rule: Rule,
-    settings: Settings,
-    levels: Sequence[float],
+    guarantee: Guarantee,
+    working_levels: Sequence[float] | None = None,
+    warns: bool = True,
 ) -> Calibration:
-    """`levels` are the working coverage levels."""
-    ranks = np.array(
-        [
-            working_ranks(settings, counts.rows, counts.independent, nominal, working)
-            for nominal, working in zip(settings.coverage, levels, strict=True)
-        ]
-    )
+    """Select the scores at the guarantee's ranks: for all rows together, and for each group.
+
+    Args:
+        scores: The calibration rows.
+        names: Their columns that hold the scores, as (variants, tails, levels).
+        rule: The rule that the scores were made by.
+        guarantee: What the corrections are to promise.
+        working_levels: The levels as adaptation has moved them. By default they are the nominal.
+        warns: False for further scores of the same rows. Flat bands, labels outside the bounds
+            and shared keys concern the intervals, which have warned of them.
+    """
+    levels = tuple(working_levels or guarantee.coverage)
+    # The pooled ranks follow from the split, so they are sought in the query that counts the rows.
+    expected = guarantee.ranks(np.array([scores.rows]), np.array([scores.independent]), levels)
+    selecting = None if guarantee.is_weighted else scores.select(names, expected, by_group=False)
+    counts, found = await together(scores.counts(), selecting)
+    counts = counts if warns else replace(counts, flat=0, outside=0, keys_recur=True)
+    ranks = guarantee.ranks(counts.rows, counts.independent, levels)
     rule, ranks = rule.given(counts.negative, ranks, counts.rows)
-    has_own, pooled_covered, by_weight = (ranks <= counts.rows)[:, 1:], None, None
-    kept = np.concatenate([[True], has_own.any(axis=0)])
-    if settings.weight_col:
-        found, by_weight = _weighted(scores, counts, rule, levels, kept)
+
+    has_own, by_weight = (ranks <= counts.rows)[:, 1:], None
+    kept, selecting = np.append(True, has_own.any(axis=0)), None
+    if guarantee.is_weighted:
+        found, by_weight = await _weighted(scores, names, counts, rule, levels, kept)
         found[..., 1:] = np.where(has_own[:, kept[1:]], found[..., 1:], np.nan)
     else:
-        found = scores.select(ranks[:, :1], by_group=False)
-        if has_own.any():
-            own = scores.select(ranks[:, 1:], by_group=True)[..., kept[1:]]
-            found = np.concatenate([found, own], axis=-1)
+        if (ranks[:, :1] != expected).any():  # A lone negative label has cost a rank.
+            found = await scores.select(names, ranks[:, :1], by_group=False)
+        selecting = scores.select(names, ranks[:, 1:], by_group=True) if has_own.any() else None
     settled, corrections = rule.settle(found, counts.flat > 0)
-    if not has_own.all():
-        covered = scores.covered(len(found) - len(corrections), corrections[0, :, :, 0])
+
+    # A group that is too small takes the pooled correction, whose coverage of it is measured.
+    variants, pooled = len(corrections), corrections[0, :, :, 0]
+    measuring = None if has_own.all() else scores.covered_by_group(names[-variants], pooled)
+    own, covered = await together(selecting, measuring)
+    if own is not None:
+        corrections = np.concatenate([corrections, own[-variants:, :, :, kept[1:]]], axis=-1)
+    pooled_covered = None
+    if covered is not None:
         pooled_covered = np.where(has_own, 0, covered).sum(axis=1, dtype=np.int64)
+
     calibration = Calibration(
         settled,
         corrections.copy(),
         counts.rows[kept],
         tuple(counts.groups[kept[1:]]),
-        tuple(levels),
-        independent=counts.independent[kept] if settings.counted_keys or by_weight else None,
+        levels,
+        independent=counts.independent[kept] if guarantee.counts_keys or by_weight else None,
         pooled_covered=pooled_covered,
         outside=counts.outside or None,
         by_weight=by_weight and by_weight[-corrections[..., 0].size :],
     )
-    for doubt in (*_row_doubts(rule, counts), *_coverage_doubts(calibration, settings, counts)):
-        warn(doubt, raised=True)
+    for text in (*_row_warnings(rule, counts), *_coverage_warnings(calibration, guarantee, counts)):
+        warn(text, raised=True)
     return calibration
 
 
-def kept_steps(
-    scores: ConformityScores, levels: Sequence[float | None], kept: np.ndarray
-) -> list[WeightedEcdf]:
-    """For each score: the steps of the pooled rows, and then those of the groups that are kept."""
-    parts = [scores.steps(levels, by_group) for by_group in (False, True)[: 1 + kept[1:].any()]]
-    wanted = kept if len(parts) > 1 else kept[:1]
-    return [WeightedEcdf.joined(each, wanted) for each in zip(*parts, strict=True)]
+async def kept_ecdf(
+    scores: ScoredRows, name: str, level: float | None, kept: np.ndarray
+) -> WeightedEcdf:
+    """One column's distribution function for all rows together, and then for some groups.
+
+    Args:
+        level: As for `EcdfGrid`.
+        kept: (1 + groups,), true for all rows together and for each group that is wanted.
+    """
+    has_groups = kept[1:].any()
+    wanted = (False, True) if has_groups else (False,)
+    parts = await together(*(scores.ecdf(name, level, by_group) for by_group in wanted))
+    return WeightedEcdf.joined(parts, kept if has_groups else kept[:1])
 
 
-def _weighted(
-    scores: ConformityScores, counts: Counts, rule: Rule, levels: Sequence[float], kept: np.ndarray
+async def _weighted(
+    scores: ScoredRows,
+    names: np.ndarray,
+    counts: Counts,
+    rule: Rule,
+    levels: Sequence[float],
+    kept: np.ndarray,
 ) -> tuple[np.ndarray, tuple[WeightedEcdf, ...]]:
-    """Weighted conformal prediction (Tibshirani et al. 2019), first for rows of mean weight."""
+    """Weighted conformal prediction (Tibshirani et al. 2019).
+
+    Returns the corrections of a row of mean weight, and for each score the distribution function
+    from which a row of any other weight gets its own.
+    """
     tails = [float(tail_level(level, rule.symmetric)) for level in levels]
-    every = kept_steps(scores, tails, kept)
-    if rule.never_negative and counts.negative == 1:  # see `Rule.given`
-        for i, steps in enumerate(every):
-            reached = steps.reached - counts.negative_weight
-            reached[steps.starts[1:] - 1] = steps.totals
-            every[i] = replace(steps, reached=reached)
+    pairs = zip(names.flat, cycle(tails))
+    ecdfs = await together(*(kept_ecdf(scores, name, tail, kept) for name, tail in pairs))
+    if rule.never_negative and counts.negative == 1:  # See `Rule.given`.
+        for i, ecdf in enumerate(ecdfs):
+            reached = ecdf.reached - counts.negative_weight
+            reached[ecdf.starts[1:] - 1] = ecdf.totals
+            ecdfs[i] = replace(ecdf, reached=reached)
     cells, rows = np.arange(kept.sum()), counts.rows[kept]
     found = [
-        steps.quantile(cells, level * (1 - 1e-12) * (1 + 1 / rows))
-        for steps, level in zip(every, cycle(tails))
+        ecdf.quantile(cells, level * (1 - 1e-12) * (1 + 1 / rows))
+        for ecdf, level in zip(ecdfs, cycle(tails))
     ]
-    return np.reshape(found, (*rule.shape, len(levels), -1)), tuple(every)
+    return np.reshape(found, (*rule.shape, len(levels), -1)), tuple(ecdfs)
 
 
-def working_ranks(
-    settings: Settings, rows: np.ndarray, independent: np.ndarray, nominal: float, working: float
-) -> np.ndarray:
-    """Adaptation never takes a group's own correction away: at most it takes its largest score."""
-    ranks = settings.rule.ranks(rows, independent, working, settings.confidence)
-    if working <= nominal:
-        return ranks
-    is_served = settings.rule.ranks(rows, independent, nominal, settings.confidence) <= rows
-    return np.where(is_served, np.minimum(ranks, rows), ranks)
-
-
-def _row_doubts(rule: Rule, counts: Counts) -> Iterator[str]:
+def _row_warnings(rule: Rule, counts: Counts) -> Iterator[str]:
     rows, falls_back = counts.rows[0], rule.shape[0] == 2
     if counts.flat > (0 if falls_back else rows / 100):
         yield (
@@ -150,8 +151,10 @@ def _row_doubts(rule: Rule, counts: Counts) -> Iterator[str]:
         )
 
 
-def _coverage_doubts(calibration: Calibration, settings: Settings, counts: Counts) -> Iterator[str]:
-    level, rows, worth = settings.coverage[-1], calibration.rows, calibration.worth
+def _coverage_warnings(
+    calibration: Calibration, guarantee: Guarantee, counts: Counts
+) -> Iterator[str]:
+    level, rows, effective = guarantee.coverage[-1], calibration.rows, calibration.effective_rows
     pooled = calibration.pooled_rows(-1)
     if pooled and calibration.pooled_covered is not None:
         covered = calibration.pooled_covered[-1]
@@ -163,17 +166,17 @@ def _coverage_doubts(calibration: Calibration, settings: Settings, counts: Count
             )
     # A rank allows for one new row, and a new key is many.
     shares = np.append(pooled, rows[1:] * calibration.has_own(-1)) / rows[0]
-    shortfall = level * shares @ (1 / (worth + 1) - 1 / (rows + 1))
-    if settings.weight_col and worth[0] < _FEW_ROWS and worth[0] < rows[0] / 2:
+    shortfall = level * shares @ (1 / (effective + 1) - 1 / (rows + 1))
+    if guarantee.is_weighted and effective[0] < _FEW_ROWS and effective[0] < rows[0] / 2:
         yield (
-            f"With their weights, the {rows[0]:,} calibration rows are worth {worth[0]:,}. "
+            f"With their weights, the {rows[0]:,} calibration rows are worth {effective[0]:,}. "
             "Coverage may stray far from its level, and heavy rows get no bounds. Cap the weights, "
             "or use more rows."
         )
-    is_excused = settings.confidence or counts.keys_recur or not settings.counted_keys
+    is_excused = guarantee.confidence or counts.keys_recur or not guarantee.counts_keys
     if shortfall > _NOTABLE_SHORTFALL and not is_excused:
         yield (
-            f"The {rows[0]:,} calibration rows are worth {worth[0]:,} independent ones, since they "
-            f"share keys. New keys may be covered up to {shortfall:.1%} less than asked, on "
+            f"The {rows[0]:,} calibration rows are worth {effective[0]:,} independent ones, since "
+            f"they share keys. New keys may be covered up to {shortfall:.1%} less than asked, on "
             "average. See coverage_range(), and use more keys or set confidence."
         )

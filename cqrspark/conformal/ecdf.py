@@ -70,7 +70,7 @@ class WeightedEcdf:
 
     @classmethod
     def of(
-        cls, cells: np.ndarray, scores: np.ndarray, weights: np.ndarray, thinning: EcdfGrid
+        cls, cells: np.ndarray, scores: np.ndarray, weights: np.ndarray, grid: EcdfGrid
     ) -> "WeightedEcdf":
         """From rows held in memory."""
         own = pd.Series(weights, dtype=float).groupby([cells, scores]).sum()
@@ -78,7 +78,7 @@ class WeightedEcdf:
         below = reached.groupby(level=0).shift(fill_value=0.0).to_numpy()
         total = reached.groupby(level=0).transform("max").to_numpy()
         cell, score = (own.index.get_level_values(i).to_numpy() for i in (0, 1))
-        kept = thinning.keeps(below, reached.to_numpy(), total, np.bincount(cells)[cell])
+        kept = grid.keeps(below, reached.to_numpy(), total, np.bincount(cells)[cell])
         return cls.of_sorted(cell[kept], score[kept], below[kept], reached.to_numpy()[kept])
 
     @classmethod

@@ -16,14 +16,15 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from cqrspark.conformal.ecdf import EcdfGrid, WeightedEcdf
+from cqrspark.data.kind import doubles
 from cqrspark.errors import SourceChangedError
-from cqrspark.spark import compat
+from cqrspark.spark.aggregates import collect
 from cqrspark.spark.selection.groups import as_frame, group_places
 
-_PILOT_ROWS, _BUCKET_ROWS, _MOST_BUCKETS, _MOST_CELLS = 500, 2000, 50_000, 2_000_000
+_SAMPLE_ROWS, _BUCKET_ROWS, _MOST_BUCKETS, _MOST_CELLS = 500, 2000, 50_000, 2_000_000
 
 
-def select_steps(
+async def select_ecdf(
     frame: DataFrame,
     column: str,
     level: float | None,
@@ -35,7 +36,7 @@ def select_steps(
 
     `level` is as for `EcdfGrid`, and the other arguments are as for `select_ranks`.
     """
-    thinning, weight, exponent = EcdfGrid.of(level, len(sizes)), F.lit(1).cast("long"), 0
+    grid, weight, exponent = EcdfGrid.of(level, len(sizes)), F.lit(1).cast("long"), 0
     if heaviest:
         exponent = min(62 - int(sizes.sum()).bit_length() - math.frexp(heaviest)[1], 1000)
         weight = F.greatest((F.col("weight") * 2.0**exponent).cast("long"), weight)
@@ -43,7 +44,7 @@ def select_steps(
     keys = ["group", "bucket"] if groups else ["bucket"]
     rows = frame.select(
         *([F.col(groups[0]).alias("group")] if groups else []),
-        _bucket(frame, column, int(count)).alias("bucket"),
+        (await _bucket(frame, column, int(count))).alias("bucket"),
         F.col(column).alias("value"),
         weight.alias("own"),
     )
@@ -51,7 +52,7 @@ def select_steps(
     summed = rows.groupBy(*keys).agg(
         F.sum("own").alias("own"), F.count("*").alias("rows"), F.min("value").alias("least")
     )
-    table = compat.collect_arrow(summed)
+    table = await collect(summed)
     cells = _cells(table, groups)
     if (np.bincount(cells, table["rows"].to_numpy(), len(sizes)) != sizes).any():
         raise SourceChangedError
@@ -62,7 +63,7 @@ def select_steps(
     before, total = ends[:-1] - starts[cells], np.diff(starts)[cells].astype(float)
     size = sizes[cells].astype(float)
     state = {key: table[key] for key in keys} | {"before": before, "total": total, "size": size}
-    wanted = thinning.keeps(before.astype(float), (before + own).astype(float), total, size)
+    wanted = grid.keeps(before.astype(float), (before + own).astype(float), total, size)
     buckets = as_frame(frame.sparkSession, pa.table(state).filter(pa.array(wanted)))
 
     # A comparison spares most rows the join.
@@ -75,8 +76,8 @@ def select_steps(
     reached = F.col("before") + F.sum("own").over(Window.partitionBy(*keys).orderBy("value"))
     values = values.withColumn("reached", reached).withColumn("below", F.expr("reached - own"))
     numbers = [F.col(name).cast("double") for name in ("below", "reached", "total", "size")]
-    kept = values.where(thinning.keeps(numbers[0], numbers[1], numbers[2], numbers[3], F))
-    found = compat.collect_arrow(kept.select(*keys, "value", *numbers[:2]))
+    kept = values.where(grid.keeps(numbers[0], numbers[1], numbers[2], numbers[3], F))
+    found = await collect(kept.select(*keys, "value", *numbers[:2]))
     cells, scores = _cells(found, groups), found["value"].to_numpy()
     order = np.lexsort([scores, cells])
     weights = (np.ldexp(each.to_numpy()[order], -exponent) for each in found.columns[-2:])
@@ -85,10 +86,12 @@ def select_steps(
     return WeightedEcdf.of_sorted(cells[order], scores[order] + 0.0, *weights)
 
 
-def _bucket(frame: DataFrame, column: str, count: int) -> Column:
+async def _bucket(frame: DataFrame, column: str, count: int) -> Column:
     """It never falls as the value rises, since no rounded step of it does."""
-    sample = [row[0] for row in frame.select(column).limit(_PILOT_ROWS).collect()] if count else []
-    distinct = np.unique([value for value in sample if math.isfinite(value)])
+    sample = np.empty(0)
+    if count:
+        sample = doubles((await collect(frame.select(column).limit(_SAMPLE_ROWS)))[column])
+    distinct = np.unique(sample[np.isfinite(sample)])
     low, centre, high = np.quantile(distinct, [0.1, 0.5, 0.9]) if len(distinct) else (0, 0, 0)
     distance = (F.col(column) - float(centre)) / (float(high - low) / 2 or 1.0)
     share = F.when(distance > 0, 2 - 1 / (1 + distance)).otherwise(1 / (1 - distance))

@@ -16,6 +16,7 @@ from cqrspark.data.keys import key_in_spark
 from cqrspark.data.kind import Feature
 from cqrspark.data.kinds import KINDS, TIMES, kind_of
 from cqrspark.data.quoting import column
+from cqrspark.data.time.column import TimeColumn
 from cqrspark.data.time.formats import FORMATS
 from cqrspark.data.time.iso import seconds_in_spark
 from cqrspark.data.time.kinds import Date
@@ -94,15 +95,18 @@ class Columns:
     def feature(self, feature: Feature, time_zone: str) -> Column:
         return KINDS[feature.kind].in_spark(*self.source(feature), time_zone)
 
-    def features(self, encoding: Encoding) -> list[Column]:
-        return [self.feature(feature, encoding.time_zone) for feature in encoding.features]
+    def features(self, encoding: Encoding) -> dict[str, Column]:
+        """The Arrow form of each of an encoding's features, by its name."""
+        return {f.name: self.feature(f, encoding.time_zone) for f in encoding.features}
 
     def holds_times(self, name: str) -> bool:
         return name in self and kind_of(self.field(name, "time_col").dataType) in _ORDERED
 
-    def is_calendar(self, name: str, time_format: str | None) -> bool:
-        """Whether `time` gives seconds, and not the user's own number."""
-        return bool(time_format) or kind_of(self.field(name, "time_col").dataType) != "number"
+    def time_column(self, name: str, time_format: str | None, time_zone: str) -> TimeColumn:
+        """What a column holds as a time. `time_format` is a key of `FORMATS`, if it has one."""
+        found = self.field(name, "time_col").dataType
+        type_name = "number" if kind_of(found) == "number" else found.typeName()
+        return TimeColumn(name, type_name, time_format, time_zone)
 
     def time(
         self, name: str, time_zone: str | None = None, time_format: str | None = None

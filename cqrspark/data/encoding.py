@@ -1,6 +1,6 @@
 """From a batch of columns in their Arrow forms to the learners' matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -55,20 +55,36 @@ class Encoding:
             places.setdefault(feature, []).append(place)
         return places
 
-    def shared(self, columns: Sequence[Any]) -> list[Any]:
-        """The same columns, whose texts are hashed once for all who read them."""
-        return [
-            HashedOnce(column)
-            if f.kind == "text" and not isinstance(column, HashedOnce)
-            else column
-            for f, column in zip(self.features, columns, strict=True)
-        ]
+    @property
+    def names(self) -> list[str]:
+        """The features' names."""
+        return [feature.name for feature in self.features]
 
-    def matrix(self, columns: Sequence[Any]) -> np.ndarray:
-        """Column-major (rows, width) doubles, from one Arrow array for each feature."""
+    def shared(self, columns: Mapping[str, Any]) -> dict[str, Any]:
+        """The features' columns by name, with texts that are hashed once for all who read them."""
+        own = ((feature, columns[feature.name]) for feature in self.features)
+        return {
+            feature.name: HashedOnce(column)
+            if feature.kind == "text" and not isinstance(column, HashedOnce)
+            else column
+            for feature, column in own
+        }
+
+    def matrix(self, columns: Mapping[str, Any], added: Iterable[Any] = ()) -> np.ndarray:
+        """Column-major doubles of (rows, width), with NaN where a value is missing.
+
+        Args:
+            columns: An Arrow array for each feature, by its name. Other names are ignored.
+            added: Arrays of (rows,) that go after the features' own columns.
+        """
+        columns, added = self.shared(columns), list(added)
         start, hashes = 0, width_of(*self.features)
-        matrix = np.empty((hashes + sum(bool(f.identity) for f in self.features), len(columns[0])))
-        for feature, column in zip(self.features, self.shared(columns), strict=True):
+        width = hashes + sum(bool(feature.identity) for feature in self.features)
+        matrix = np.empty((width + len(added), len(columns[self.features[0].name])))
+        for place, values in enumerate(added, width):
+            matrix[place] = values
+        for feature in self.features:
+            column = columns[feature.name]
             stop = start + width_of(feature)
             KINDS[feature.kind].encode(feature, column, matrix[start:stop])
             start = stop

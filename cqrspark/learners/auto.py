@@ -1,16 +1,22 @@
 """`learner="auto"`: train every learner that is installed, and keep the best average of them."""
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from cqrspark.learners.interface import LearnerResult, Predictor, QuantileGrid, TrainingSet
+from cqrspark.learners.interface import (
+    ALONE,
+    LearnerResult,
+    Predictor,
+    QuantileGrid,
+    TrainingContext,
+    TrainingSet,
+)
 from cqrspark.storable import check, storable
 
-CONTEST_NOTES = ("chosen", "held_out_objective", "skipped")
+_CONTEST_NOTES = ("chosen", "held_out_objective", "skipped")
 
 
 @storable("blend")
@@ -33,20 +39,22 @@ def _average(quantiles: list[np.ndarray]) -> np.ndarray:
 class Auto:
     learners: dict[str, Any]
     skipped: dict[str, str]  # with the reason for each
-    chosen: tuple[str, ...] = ()  # by an earlier contest, which is then not held again
 
     @property
     def warp(self) -> bool:
         return all(getattr(learner, "warp", True) for learner in self.learners.values())
 
     def train(
-        self, data: TrainingSet, grid: QuantileGrid, objective: Callable[[np.ndarray], float]
+        self, data: TrainingSet, grid: QuantileGrid, context: TrainingContext = ALONE
     ) -> LearnerResult:
-        """`objective` judges out-of-fold quantiles; lower is better."""
-        if self.chosen:
-            members = [self.learners[name].train(data, grid) for name in self.chosen]
+        """Hold the contest by the context's objective, unless an earlier fold has held it."""
+        if earlier := context.frozen_notes:
+            members = [self.learners[name].train(data, grid) for name in earlier["chosen"]]
             out_of_fold = _average([member.out_of_fold for member in members])
-            return LearnerResult(Blend(tuple(m.predictor for m in members)), out_of_fold)
+            notes = {name: earlier[name] for name in _CONTEST_NOTES}
+            return LearnerResult(Blend(tuple(m.predictor for m in members)), out_of_fold, notes)
+        objective = context.objective
+        assert objective
         grid = grid._replace(out_of_fold=True, is_contest=True)
         fits = {name: learner.train(data, grid) for name, learner in self.learners.items()}
         # Every blend is judged on the same rows.

@@ -2,17 +2,23 @@
 
 from typing import Any, TypeVar
 
+import numpy as np
+
 T = TypeVar("T")
 
 
 class Communicator:
-    """A team of one. `fitting.workers` provides the team that spans a barrier stage."""
+    """A team of one. `network/barrier.py` provides the team that spans a barrier stage."""
 
     rank = 0
     device: str | None = None
 
     def total(self, tensor: Any) -> None:
         """Replace a torch tensor with its sum over the team."""
+
+    def concatenate(self, values: np.ndarray) -> np.ndarray:
+        """Every member's values in rank order, or a bounded number of each one's."""
+        return values
 
     def gather(self, value: T) -> list[T]:
         """Every member's value, in rank order."""

@@ -14,10 +14,12 @@ from cqrspark.errors import ModelError, SettingsError
 from cqrspark.learners.dense_model import Designed
 from cqrspark.learners.design import Design
 from cqrspark.learners.interface import (
+    ALONE,
     Learner,
     LearnerResult,
     Predictor,
     QuantileGrid,
+    TrainingContext,
     TrainingSet,
     fit_with_out_of_fold,
 )
@@ -85,7 +87,9 @@ class PickledPredictor:
 class Custom:
     learner: Learner
 
-    def train(self, data: TrainingSet, grid: QuantileGrid) -> LearnerResult:
+    def train(
+        self, data: TrainingSet, grid: QuantileGrid, context: TrainingContext = ALONE
+    ) -> LearnerResult:
         def fit(rows: TrainingSet) -> Predictor:
             rows = rows.drawn()
             design = Design.learn(rows)

@@ -16,9 +16,11 @@ from cqrspark.learners.forest_growing import (
     suitable_quantile_forest,
 )
 from cqrspark.learners.interface import (
+    ALONE,
     LearnerResult,
     Predictor,
     QuantileGrid,
+    TrainingContext,
     TrainingSet,
     fit_with_out_of_fold,
 )
@@ -42,7 +44,9 @@ class Forest(Declared):
     extra_trees: bool = setting(True, flag)
     warp: bool = setting(True, flag)
 
-    def train(self, data: TrainingSet, grid: QuantileGrid) -> LearnerResult:
+    def train(
+        self, data: TrainingSet, grid: QuantileGrid, context: TrainingContext = ALONE
+    ) -> LearnerResult:
         if (fault := quantile_forest_fault()) and not grid.is_fold_model:
             log.info(
                 "scikit-learn grows the forest, since quantile-forest %s. To use it, install %s",

@@ -1,13 +1,17 @@
 """What a learner is given, and what it returns."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
+from cqrspark.errors import DataError
+from cqrspark.learners.communicator import Communicator
+
 FOLDS = 5
+MIN_TRAINING_ROWS = 10
 
 
 @runtime_checkable
@@ -108,6 +112,36 @@ class LearnerResult:
     notes: dict[str, Any] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class TrainingContext:
+    """What a learner may need besides its rows. Most need none of it.
+
+    Attributes:
+        communicator: The processes that train one model together. On the driver it is one.
+        objective: Judges out-of-fold quantiles of (rows, quantiles). Lower is better.
+        frozen_notes: The `notes` of a backtest's first model, whose choices the others keep.
+    """
+
+    communicator: Communicator = field(default_factory=Communicator)
+    objective: Callable[[np.ndarray], float] | None = None
+    frozen_notes: Mapping[str, Any] | None = None
+
+
+ALONE = TrainingContext()
+
+
+class Trainable(Protocol):
+    """What each built-in learner provides. `custom.Custom` gives it to a user's own."""
+
+    def train(
+        self, data: TrainingSet, grid: QuantileGrid, context: TrainingContext = ALONE
+    ) -> LearnerResult:
+        """Learn the grid's quantiles of a standardized label.
+
+        On workers, `data` is this process's share of the rows, and all return the same model.
+        """
+
+
 def fit_with_out_of_fold(
     fit: Callable[[TrainingSet], Predictor], data: TrainingSet, grid: QuantileGrid
 ) -> LearnerResult:
@@ -116,3 +150,12 @@ def fit_with_out_of_fold(
     for mask in data.out_of_fold_masks(row_budget=10_000) if grid.out_of_fold else []:
         out_of_fold[mask] = fit(data.take(~mask)).predict(data.features[mask])
     return LearnerResult(fit(data), out_of_fold)
+
+
+def check_training_rows(rows: int) -> None:
+    if rows < MIN_TRAINING_ROWS:
+        raise DataError(
+            f"{MIN_TRAINING_ROWS} training rows are needed, and the split leaves {rows}. Use more "
+            "labelled rows or a higher train_fraction; with key_cols or time_col, the rows need "
+            "more distinct keys or times."
+        )

@@ -8,8 +8,10 @@ from cqrspark.declared import Declared, number, setting, whole
 from cqrspark.learners.dense_model import DenseModel
 from cqrspark.learners.design import Design
 from cqrspark.learners.interface import (
+    ALONE,
     LearnerResult,
     QuantileGrid,
+    TrainingContext,
     TrainingSet,
     fit_with_out_of_fold,
 )
@@ -23,7 +25,9 @@ class Linear(Declared):
     penalty: float = setting(2.0, number(1e-6, 1e12))
     max_iterations: int = setting(100, whole(1, 100_000))
 
-    def train(self, data: TrainingSet, grid: QuantileGrid) -> LearnerResult:
+    def train(
+        self, data: TrainingSet, grid: QuantileGrid, context: TrainingContext = ALONE
+    ) -> LearnerResult:
         return fit_with_out_of_fold(
             lambda rows: self._fit(rows.drawn(), grid.probabilities), data, grid
         )

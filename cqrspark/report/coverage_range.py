@@ -12,7 +12,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from cqrspark.conformal.calibration import Calibration
-from cqrspark.conformal.corrections import working_ranks
 from cqrspark.conformal.evidence import likely_coverage
 from cqrspark.settings import Settings
 
@@ -32,7 +31,7 @@ def coverage_ranges(
 def _readings(
     calibration: Calibration, settings: Settings, i: int
 ) -> Iterator[tuple[float, float]]:
-    rows, worth = calibration.rows, calibration.worth
+    rows, worth = calibration.rows, calibration.effective_rows
     # The parts of the mix: the rows that take the pooled correction, then each group.
     sizes = np.append(calibration.pooled_rows(i), rows[1:] * calibration.has_own(i))
     shares, evidence = sizes / rows[0], worth.astype(float)
@@ -67,13 +66,13 @@ def _inside_bounds(
 
 def _mean_coverages(calibration: Calibration, settings: Settings, i: int) -> Iterator[np.ndarray]:
     """Under each reading, the mean coverage of each correction; NaN if there would be none."""
-    levels, tails = (settings.coverage[i], calibration.working_levels[i]), calibration.rule.shape[1]
+    guarantee, tails = settings.guarantee, calibration.rule.shape[1]
     # A group that drew many rows by chance looks commoner than it is. If sizes are chance, a new
     # row finds its group as each calibration row finds its own without itself: one row smaller.
     for fewer in (0, 1) if calibration.groups else (0,):
         rows = np.append(calibration.rows[0], np.maximum(calibration.rows[1:] - fewer, 1))
-        worth = np.minimum(calibration.worth, rows)
-        ranks = working_ranks(settings, rows, worth, *levels)
+        worth = np.minimum(calibration.effective_rows, rows)
+        ranks = guarantee.ranks(rows, worth, calibration.working_levels)[i]
         among_keys = ranks * (worth / rows)
         # A key's rows are independent, nearly alike, or the same.
         for rank, size in ((ranks, rows), (among_keys, worth), (np.ceil(among_keys - 1e-9), worth)):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cqrspark.conformal.outputs import QUANTILE
+from cqrspark.conformal.columns import QUANTILE
 from cqrspark.report.description import percent
 from cqrspark.report.judgement import EffectiveRows, gate_p_values
 from cqrspark.saved.contents import ModelContents
@@ -23,7 +23,7 @@ def judged(
             independent = min(count, worth)
             if count:
                 covered, level, size = np.array(
-                    [[f["coverage"] * count], [f["level"]], calibration.worth[:1]]
+                    [[f["coverage"] * count], [f["level"]], calibration.effective_rows[:1]]
                 )
                 worths = EffectiveRows(independent, [independent])
                 (chance,) = gate_p_values(covered.round(6), count, 0, worths, level, size, gate)

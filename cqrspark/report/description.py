@@ -158,7 +158,7 @@ def _decisions(model: ModelContents) -> dict[str, str]:
             f"calibrate; their rows correlate by {totals.togetherness.correlation:.2f}"
         )
     if settings.weight_col:
-        rows, worth = model.calibration.rows[0], model.calibration.worth[0]
+        rows, worth = model.calibration.rows[0], model.calibration.effective_rows[0]
         lines["weights"] = (
             f"{settings.weight_col}; the {rows:,} calibration rows are worth {worth:,}"
         )
@@ -171,7 +171,7 @@ def _series(model: ModelContents) -> str:
 
 
 def _keys(model: ModelContents) -> str:
-    rows, worth = model.calibration.rows[0], model.calibration.worth[0]
+    rows, worth = model.calibration.rows[0], model.calibration.effective_rows[0]
     if worth == rows or model.settings.weight_col:
         return uncounted_keys(model)
     names = ", ".join(model.settings.counted_keys)

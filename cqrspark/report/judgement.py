@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import DataFrame
 
 from cqrspark.conformal.evidence import (
     discoveries,
@@ -29,11 +28,6 @@ class EffectiveRows(NamedTuple):
 
     least: int  # if the rows of a key all move together
     observed: list[int]  # for each level, going by how much the keys' coverages differ
-
-    def weighted(self, rows: DataFrame) -> "EffectiveRows":
-        share = rows.selectExpr("avg(weight) * sum(weight) / sum(weight * weight)").collect()[0][0]
-        least, *observed = (max(round(share * each), 1) for each in (self.least, *self.observed))
-        return EffectiveRows(least, observed)
 
 
 def judge(
@@ -98,19 +92,21 @@ def gate_p_values(
 def _calibration_rows(table: pd.DataFrame, model: ModelContents) -> np.ndarray:
     """For each slice, the calibration size that explains its corrections' randomness."""
     calibration = model.calibration
-    pooled = float(calibration.worth[0])
+    pooled = float(calibration.effective_rows[0])
     weight, groups = np.full(len(table), pooled), (table["by"] == "group").to_numpy()
     if not groups.any():
         return weight
     position = pd.Index(calibration.groups, dtype=object).get_indexer(table["slice"][groups]) + 1
-    own = calibration.worth[position]
+    own = calibration.effective_rows[position]
     # The variance of a mix of groups is the sum of share^2 / rows. Pooled rows share one draw.
-    shares = np.bincount(position, table["rows"][groups], len(calibration.worth))
-    effective = 1 / (np.square(shares / shares.sum()) / calibration.worth).sum()
+    shares = np.bincount(position, table["rows"][groups], len(calibration.effective_rows))
+    effective = 1 / (np.square(shares / shares.sum()) / calibration.effective_rows).sum()
     weight[:] = min(effective, pooled)
     weight[groups] = own
     # Groups whose corrections came out small by chance make up the narrow slices.
-    weight[(table["by"] == "width").to_numpy()] = shares.sum() / (shares / calibration.worth).sum()
+    weight[(table["by"] == "width").to_numpy()] = (
+        shares.sum() / (shares / calibration.effective_rows).sum()
+    )
     # A feature slice may be one group under another name, so it is given the same doubt.
     is_feature = (table["by"] == "feature").to_numpy()
     share = table["rows"][is_feature] / table["rows"].max()

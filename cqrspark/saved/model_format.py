@@ -4,10 +4,12 @@ import hashlib
 import json
 from typing import Any
 
+from cqrspark.conformal.calibrator import calibrator_kinds
 from cqrspark.errors import ModelError
 from cqrspark.learners.custom import trusting_code
 from cqrspark.saved.contents import ModelContents
 from cqrspark.storable import from_plain, to_plain
+from cqrspark.transforms.transform import transform_kinds
 
 FORMAT_VERSION = 3  # each format only adds types and optional fields to the one before
 FILE_NAME = "model.json"
@@ -49,6 +51,7 @@ def loads(data: bytes, where: str, trust_code: bool = False) -> ModelContents:
         )
     if document.get("sha256") != checksum(document.get("model")):
         raise damaged("it was altered, and no longer matches its checksum")
+    transform_kinds(), calibrator_kinds()  # Importing them registers the types that they store.
     try:
         with trusting_code(trust_code):
             model = from_plain(document["model"], ModelContents)

@@ -9,25 +9,27 @@ from typing import Any
 from pyspark.sql import SparkSession
 
 from cqrspark.errors import SettingsError, first_line
-from cqrspark.settings import Settings
 from cqrspark.spark import compat, runtime
 
 _MAX_CPU_TASKS = 8  # beyond this a small network spends its time on the all-reduce
 _CONNECT_TASKS = 2
 
 
-def reserve(spark: SparkSession, settings: Settings) -> int:
-    """The number of training tasks, once it is certain that they can all run together."""
-    if settings.train_on == "driver":
-        return 0
+def reserve_slots(spark: SparkSession, wanted: int | None, timeout: int) -> int:
+    """The number of training tasks, once it is certain that they can all run together.
+
+    Args:
+        wanted: The setting `num_workers`. Without it, the cluster's slots decide.
+        timeout: How many seconds to wait for executors that are still starting.
+    """
     if runtime.conf(spark, "spark.dynamicAllocation.enabled").lower() == "true":
         raise SettingsError(
             "train_on='workers' needs a barrier stage, which Spark refuses under dynamic "
             "allocation. Set spark.dynamicAllocation.enabled=false, or use train_on='driver'."
         )
-    wanted, deadline = settings.num_workers, time.monotonic() + settings.worker_timeout
+    deadline = time.monotonic() + timeout
     if (slots := compat.task_slots(spark)) is None:
-        return _probe(spark, wanted or _CONNECT_TASKS, settings.worker_timeout)
+        return _probe(spark, wanted or _CONNECT_TASKS, timeout)
     can_grow = not runtime.conf(spark, "spark.master").startswith("local[")
     while slots < (wanted or 1):
         if time.monotonic() > deadline or not can_grow:

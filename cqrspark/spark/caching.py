@@ -1,7 +1,7 @@
 """The cache and checkpoints. Serverless compute refuses both, so nothing may rely on them."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -25,6 +25,16 @@ def cached(frame: DataFrame) -> Iterator[DataFrame]:
     finally:
         with suppress(Exception):  # a dead session must not hide the error that killed it
             frame.unpersist()
+
+
+Cache = Callable[[DataFrame], DataFrame]
+
+
+@contextmanager
+def scope() -> Iterator[Cache]:
+    """Yields a function that caches a frame, as `cached` does, until the block ends."""
+    with ExitStack() as stack:
+        yield lambda frame: stack.enter_context(cached(frame))
 
 
 def _behind_barrier(frame: DataFrame) -> DataFrame:

@@ -1,16 +1,18 @@
 """How a later pass over a table checks that it sees the same rows, and what follows if not."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import NamedTuple, TypeVar
 
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from cqrspark.errors import SourceChangedError
 from cqrspark.spark import caching
+from cqrspark.spark.aggregates import aggregate, run
 from cqrspark.warning import warn
 
 T = TypeVar("T")
@@ -42,36 +44,58 @@ class RowChecksum(NamedTuple):
         return cls(rows, int(checksum))
 
     @classmethod
+    def of_sums(cls, table: pa.Table) -> "RowChecksum":
+        """From a table whose every row holds the values of `columns` for some of the rows."""
+        return cls.read(*(pc.sum(table[name], min_count=0).as_py() for name in cls._fields))
+
+    @classmethod
     def of_arrow(cls, table: pa.Table) -> "RowChecksum":
         return cls(len(table), int((table["hash"].to_numpy() % CHECKSUM_MODULUS).sum()))
 
     @classmethod
-    def total(cls, tallies: Iterable["RowChecksum"]) -> "RowChecksum":
-        return cls(*map(sum, zip(*tallies, strict=True)))
+    def total(cls, checksums: Iterable["RowChecksum"]) -> "RowChecksum":
+        return cls(*map(sum, zip(*checksums, strict=True)))
 
     @classmethod
-    def of(cls, frame: DataFrame) -> "RowChecksum":
-        return cls.read(*frame.agg(*cls.columns()).collect()[0])
+    async def of(cls, frame: DataFrame, copies: Column | None = None) -> "RowChecksum":
+        """Of a frame with a `hash`. Each row counts as so many `copies`, or as one."""
+        return cls.read(*await aggregate(frame, *cls.columns(copies)))
 
 
-def on_steady_rows(frame: DataFrame, work: Callable[[DataFrame], T]) -> T:
+def on_steady_rows(frame: DataFrame, work: Callable[[DataFrame], Awaitable[T]]) -> T:
     """Run `work`. If the rows change under it, run it once more on a frozen copy."""
     try:
-        return work(frame)
+        return run(work(frame))
     except SourceChangedError:
         if (copy := caching.frozen(frame)) is None:
             raise
     warn("The input changed between two passes, so the work starts again on a frozen copy.")
-    return work(copy)
+    return run(work(copy))
 
 
 @dataclass(frozen=True)
 class Part:
+    """Some of a table's rows, with the checksum that they had when they were chosen.
+
+    Attributes:
+        independent: Their effective sample size, once their keys are counted.
+    """
+
     frame: DataFrame
-    tally: RowChecksum
-    independent: int | None = None  # what its rows are worth, once their keys are counted
+    checksum: RowChecksum
+    independent: int | None = None
+
+    @classmethod
+    async def of(cls, frame: DataFrame) -> "Part":
+        """Count the rows of a frame that has a `hash`."""
+        return cls(frame, await RowChecksum.of(frame))
+
+    @property
+    def rows(self) -> int:
+        """How many rows it has."""
+        return self.checksum.rows
 
     def confirm(self, seen: RowChecksum) -> None:
-        """Hold a later pass to the rows that the split was made on."""
-        if seen != self.tally:
+        """Raise `SourceChangedError` unless a later pass has seen the same rows."""
+        if seen != self.checksum:
             raise SourceChangedError

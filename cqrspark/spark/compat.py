@@ -24,9 +24,11 @@ from cqrspark.spark import runtime
 T = TypeVar("T")
 _ARROW_TYPES = {
     "double": pa.float64(),
-    "bigint": pa.int64(),
+    "long": pa.int64(),
+    "integer": pa.int32(),
+    "boolean": pa.bool_(),
+    "binary": pa.binary(),
     "string": pa.string(),
-    "array<double>": pa.list_(pa.float64()),
 }
 
 
@@ -124,12 +126,25 @@ def collect_arrow(frame: Any) -> pa.Table:
         if batches := frame._collect_as_arrow():
             return pa.Table.from_batches(batches)
         frame = frame.limit(0)
-    rows = frame.collect()
+    rows = [row.asDict(recursive=True) for row in frame.collect()]
     columns = [
-        pa.array([row[i] for row in rows], _ARROW_TYPES.get(kind))
-        for i, (_, kind) in enumerate(frame.dtypes)
+        pa.array([row[field.name] for row in rows], _arrow_type(field.dataType))
+        for field in frame.schema.fields
     ]
     return pa.table(columns, frame.columns)
+
+
+def _arrow_type(data_type: Any) -> pa.DataType | None:
+    """None leaves a type that the package never asks for to Arrow's own guess."""
+    if (name := data_type.typeName()) == "array":
+        element = _arrow_type(data_type.elementType)
+        return None if element is None else pa.list_(element)
+    if name == "struct":
+        fields = [(field.name, _arrow_type(field.dataType)) for field in data_type.fields]
+        return pa.struct(fields) if all(each is not None for _, each in fields) else None
+    if name == "decimal":
+        return pa.decimal128(data_type.precision, data_type.scale)
+    return _ARROW_TYPES.get(name)
 
 
 def from_arrow(spark: SparkSession, table: pa.Table) -> DataFrame:

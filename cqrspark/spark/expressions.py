@@ -1,6 +1,6 @@
 """Column expressions that hold for any name and any value."""
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 
@@ -23,16 +23,21 @@ def opaque_test(test: Column) -> Column:
     return opaque(test.cast("int")) == 1
 
 
-def weighted_mean(frame: DataFrame, value: Column) -> Column:
-    """By the frame's `weight`, if it has one."""
-    if "weight" not in frame.columns:
+def weighted_mean(value: Column, is_weighted: bool) -> Column:
+    """The aggregate of a mean, by the column `weight` if the rows are weighted."""
+    if not is_weighted:
         return F.avg(value)
     return F.try_divide(F.sum(value * F.col("weight")), F.sum("weight"))
 
 
-def weighted_count(frame: DataFrame, test: Column) -> Column:
-    """The number of rows, times the share of their weight that passes the test."""
-    if "weight" not in frame.columns:
+def weighted_count(test: Column, is_weighted: bool) -> Column:
+    """The aggregate of the number of rows, times the share of their weight that passes the test."""
+    if not is_weighted:
         return F.count_if(test)
     # Rounding hides the order in which the weights were summed.
-    return F.count("*") * F.round(weighted_mean(frame, test.cast("int")), 9)
+    return F.count("*") * F.round(weighted_mean(test.cast("int"), is_weighted), 9)
+
+
+def finite_max(value: Column) -> Column:
+    """The aggregate of the greatest finite value, or null if there is none."""
+    return F.max(F.when(finite(value), value))

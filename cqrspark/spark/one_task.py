@@ -8,12 +8,22 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from cqrspark.errors import CqrSparkError, SourceChangedError
+from cqrspark.spark.aggregates import collect
 
 T = TypeVar("T")
 
 
-def in_one_task(frame: DataFrame, work: Callable[[pa.Table], T]) -> T:
-    """The table's rows come in no fixed order."""
+# What one task is given to learn from: enough for any choice, and a small part of its memory.
+_SAMPLE_ROWS, _SAMPLE_CELLS = 200_000, 10_000_000
+
+
+def task_sample_rows(columns: int) -> int:
+    """The most rows of so many columns that one task should hold."""
+    return min(_SAMPLE_ROWS, _SAMPLE_CELLS // columns)
+
+
+async def in_one_task(frame: DataFrame, work: Callable[[pa.Table], T]) -> T:
+    """What `work` returns for the frame's rows, which come in no fixed order."""
 
     def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         if not (received := list(batches)):
@@ -25,8 +35,9 @@ def in_one_task(frame: DataFrame, work: Callable[[pa.Table], T]) -> T:
             result = error
         yield pa.RecordBatch.from_pydict({"result": [pickle.dumps(result)]})
 
-    for row in frame.repartition(1).mapInArrow(task, "result binary").collect():
-        if isinstance(result := pickle.loads(row.result), CqrSparkError):
-            raise result
-        return result
-    raise SourceChangedError
+    results = await collect(frame.repartition(1).mapInArrow(task, "result binary"))
+    if not len(results):
+        raise SourceChangedError
+    if isinstance(result := pickle.loads(results["result"][0].as_py()), CqrSparkError):
+        raise result
+    return result

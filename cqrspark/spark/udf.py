@@ -9,27 +9,35 @@ import pyarrow as pa
 from pyspark.sql import Column, SparkSession
 from pyspark.sql import functions as F
 
+from cqrspark.data.batch import Batch
 from cqrspark.spark import compat, worker_tuning
 
-BatchFunction = Callable[[Any, list[pa.Array]], Mapping[str, np.ndarray]]
+BatchFunction = Callable[[Any, Batch], Mapping[str, np.ndarray]]
 
 
 def batch_column(
     spark: SparkSession,
     function: BatchFunction,
     handle: Any,
-    inputs: Sequence[Column],
+    inputs: Batch,
     outputs: dict[str, str],
 ) -> Column:
-    """A struct of `outputs` (name: SQL type) from `function(handle.value, batch of inputs)`.
+    """A struct column that a function computes, one batch of rows at a time.
 
-    NaN in a result becomes null. The UDF is left deterministic, so that Spark evaluates it once
-    for all its fields and still pushes filters on other columns down to the source.
+    The UDF is left deterministic, so that Spark evaluates it once for all its fields and still
+    pushes filters on other columns down to the source.
+
+    Args:
+        function: Takes the shipped value and a batch of Arrow arrays. It returns an array of
+            (rows,) for each output, in which NaN becomes null.
+        handle: The value, as `shipping.shipped` returns it.
+        inputs: Spark's columns, under the names that the function's batch is to have.
+        outputs: The struct's fields, each with its SQL type.
     """
-    names, run = list(outputs), worker_tuning.batch_runner()
+    names, layout, run = list(outputs), inputs.without_columns(), worker_tuning.batch_runner()
 
     def apply(columns: Sequence[pa.Array]) -> dict[str, np.ndarray]:
-        results = run(lambda: function(handle.value, list(columns)))
+        results = run(lambda: function(handle.value, layout.with_columns(columns)))
         return {name: results[name] for name in names}
 
     def over_pandas(batches: Iterator[tuple[pd.Series, ...]]) -> Iterator[pd.DataFrame]:
@@ -45,5 +53,5 @@ def batch_column(
 
     schema = ", ".join(f"{name} {kind}" for name, kind in outputs.items())
     if compat.has_arrow_udf(spark):  # which skips two conversions to and from pandas
-        return F.arrow_udf(over_arrow, schema)(*inputs)  # type: ignore[call-overload]
-    return F.pandas_udf(over_pandas, schema)(*inputs)  # type: ignore[call-overload]
+        return F.arrow_udf(over_arrow, schema)(*inputs.columns())  # type: ignore[call-overload]
+    return F.pandas_udf(over_pandas, schema)(*inputs.columns())  # type: ignore[call-overload]

@@ -12,10 +12,11 @@ from cqrspark import autologging
 from cqrspark.conformal.forecast import Band
 from cqrspark.conformal.metrics import summarize
 from cqrspark.conformal.ranks import independent_in, part_ends
-from cqrspark.data.kind import Feature
-from cqrspark.fitting.training_table import prepare
+from cqrspark.data.schema import Schema
 from cqrspark.settings import TEST_FRACTION, Settings
 from cqrspark.study.baselines import BASELINES, baseline_band
+from cqrspark.workflows.train.model import train_model
+from cqrspark.workflows.train.preprocessing import Preprocessing
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Trial:
     def parts(self, table: pa.Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Training, calibration and test rows. All trials of one split share their test rows."""
         units = np.arange(len(table))
-        if "key" in table.schema.names:
+        if self.settings.key_cols:
             units = np.unique(table["key"].to_numpy(), return_inverse=True)[1]
         draws = np.random.default_rng([self.settings.seed, self.split])
         position = draws.permutation(units.max() + 1)[units]
@@ -39,22 +40,25 @@ class Trial:
 
     def independent(self, table: pa.Table, rows: np.ndarray) -> int:
         """How many independent rows these are worth."""
-        has_keys = "key" in table.schema.names
-        return independent_in(table["key"].to_numpy()[rows]) if has_keys else len(rows)
+        return (
+            independent_in(table["key"].to_numpy()[rows]) if self.settings.key_cols else len(rows)
+        )
 
-    def run(
-        self, table: pa.Table, features: Sequence[Feature], threads: int = 1
-    ) -> list[dict[str, Any]]:
-        """A result for each method and level. `table` has the columns of `LabelledRows`."""
+    def run(self, table: pa.Table, schema: Schema, threads: int = 1) -> list[dict[str, Any]]:
+        """A result for each method and level. `table` has the `training_columns`."""
         settings, start = self.settings, time.monotonic()
         training, calibration, test = self.parts(table)
         own, rest = table.take(training), table.take(np.concatenate([calibration, test]))
         seeded = replace(settings, seed=settings.seed + self.split)
-        prepared, data = prepare(own, features, "UTC", seeded, threads)
-        prepared = prepared.counting(data)
+        schema = replace(schema, time_zone="UTC")
+        preprocessing, data = Preprocessing.fit(own, schema, seeded, threads=threads)
+        preprocessing, has_baselines = (
+            preprocessing.counting(data),
+            set(self.methods) & {*BASELINES},
+        )
         with autologging.paused():
-            trained = prepared.train(data, None, any(each in BASELINES for each in self.methods))
-        seconds, others = time.monotonic() - start, prepared.training_set(rest, threads)
+            trained = train_model(data, preprocessing, keeps_out_of_fold=bool(has_baselines))
+        seconds, others = time.monotonic() - start, preprocessing.training_set(rest, threads)
         matrix, label = others.features, others.label
         predicted, cut = trained.learned.predictor.predict(matrix), len(calibration)
         shared = {
@@ -70,9 +74,9 @@ class Trial:
             if method in BASELINES:
                 median = predicted[:, len(trained.grid) // 2]
                 band, as_method = baseline_band(method, trained, matrix, median)
-                rule = replace(prepared.rule, method=as_method, origin=None)
+                rule = replace(preprocessing.rule, method=as_method, origin=None)
             else:
-                bands, rule = trained.tuned(replace(prepared.rule, method=method))
+                bands, rule = trained.tuned(replace(preprocessing.rule, method=method))
                 band = bands.bands_of(predicted)
             rule, corrections = rule.calibrate(
                 Band(*(edge[:, :cut] for edge in band)),

@@ -9,28 +9,37 @@ from pyspark import TaskContext
 from pyspark.sql import DataFrame
 
 from cqrspark.errors import DataError
+from cqrspark.learners.interface import check_training_rows
 from cqrspark.progress import log, step
 from cqrspark.settings import Settings
-from cqrspark.spark import shipping
+from cqrspark.spark import caching, shipping
 from cqrspark.study.trial import Trial
-from cqrspark.workflows.rows.labelled import labelled_rows
-from cqrspark.workflows.splits.split import split
-from cqrspark.workflows.train import on_driver as collecting
-from cqrspark.workflows.train.model import check_training_rows
+from cqrspark.workflows.rows.history import read_history
+from cqrspark.workflows.splits.cutting import cut_rows
+from cqrspark.workflows.splits.split import row_cap
+from cqrspark.workflows.train.on_driver import collect_part
 
 _MIN_TEST_ROWS = 5  # one for each fifth by width
 
 
-def run_trials(
+async def run_trials(
     frame: DataFrame, settings: Settings, trials: Mapping[tuple[str, float, int], Trial], cap: int
 ) -> pd.DataFrame:
-    """`trials` are keyed by the learner's name, the training fraction and the split."""
-    spark = frame.sparkSession
-    rows = labelled_rows(frame, settings)
-    cap = min(cap, collecting.row_cap(rows, settings))
-    with step("Sampling the rows"), split(rows, 1.0, cap, 0.0, settings.seed) as parts:
-        table = collecting.collect(parts.training, rows)
-    if left := parts.calibration.tally.rows + parts.dropped:
+    """A row for each trial, method and level.
+
+    Args:
+        trials: By the learner's name, the training fraction and the split.
+        cap: The most rows to compare on. A larger table is sampled.
+    """
+    spark, rows = frame.sparkSession, await read_history(frame, settings)
+
+    async def most_rows() -> int:
+        return min(cap, await row_cap(rows, settings))
+
+    with step("Sampling the rows"), caching.scope() as cache:
+        parts = await cut_rows(rows, 1.0, 0.0, most_rows(), settings.seed, cache)
+        table = await collect_part(parts.training, rows.schema)
+    if left := parts.calibration.rows + parts.dropped:
         log.info("Comparing on %s rows; %s are unlabelled or over the cap", len(table), left)
     if not len(table):
         raise DataError(
@@ -52,13 +61,13 @@ def run_trials(
             )
 
     handle = shipping.shipped(spark, table, "Lower max_rows.")
-    features, listed = rows.features, list(trials.items())
+    schema, listed = rows.schema, list(trials.items())
 
     def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         context = TaskContext.get()
         for number in (number for batch in batches for number in batch["id"].to_pylist()):
             (learner, *_), trial = listed[number]
-            results = trial.run(handle.value, features, context.cpus() if context else 1)
+            results = trial.run(handle.value, schema, context.cpus() if context else 1)
             lines = [json.dumps({"learner": learner, **result}) for result in results]
             yield pa.RecordBatch.from_pydict({"result": lines})
 

@@ -1,104 +1,98 @@
-"""What a learner learns: the label or its log, less the user's own prediction if there is one."""
+"""Giving the learner a `Target` in place of the label, standardized, and turning it back after."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from cqrspark.conformal.outputs.distribution.ties import Ties
 from cqrspark.learners.bands import LabelScale
 from cqrspark.learners.boosting.quick_model import quick_predictions
-from cqrspark.learners.interface import Predictor, TrainingSet
+from cqrspark.learners.interface import Predictor, QuantileGrid, TrainingSet
 from cqrspark.learners.root_transform import RootTransform
-from cqrspark.learners.rounding import rounded
 from cqrspark.storable import storable
-from cqrspark.transforms.outliers import inlier_range
+from cqrspark.transforms.outliers import Outliers
+from cqrspark.transforms.series.columns import SeriesBaseline
+from cqrspark.transforms.target import Target
+from cqrspark.transforms.time.trend import Trend
+from cqrspark.transforms.transform import FoldRows, Transform, TransformedRows, Transforms
 
+# Fewer rows than the first cannot show that the log is better, and the second are enough to.
 _MIN_ROWS, _TRIAL_ROWS = 200, 8000
-_LARGEST_LOG = 700.0
-_MIN_RATIO = 8  # between high and low labels, for their log to be worth a trial
+# High labels have to be so many times the low ones for their log to be worth a trial.
+_MIN_RATIO = 8
+# The log has to cut the relative errors to the first share, and keep the absolute ones under the
+# second: it serves the small labels, and is taken unless the large ones pay for it.
+_RELATIVE_GAIN, _ABSOLUTE_LOSS = 0.97, 1.01
+# On the log scale a prediction may pass the training rows' range by this, which is tenfold.
+_LOG_REACH = 2.3
 
 
-@runtime_checkable
-class Baseline(Protocol):
-    """Where labels are heading in time: a table's trend, or each series' level."""
-
-    def removed(self, features: np.ndarray, values: np.ndarray) -> np.ndarray: ...
-
-    def added(self, features: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """The inverse, for (rows, quantiles)."""
-
-
-@storable("target")
 @dataclass(frozen=True)
-class Target:
-    has_point: bool = False  # in the first column
-    least: float | None = None  # on the log scale: what stands in for anything smaller
-    lowest: float = -np.inf  # a label, less its point, is wild outside these
-    highest: float = np.inf
-    baseline: Baseline | None = None
+class LabelTransform(Transform):
+    """Every fit has this one. It chooses the log, and in a backtest each fold's trend."""
+
+    position = 50
+
+    target: Target
 
     @classmethod
-    def learn(
-        cls, data: TrainingSet, columns: np.ndarray, has_point: bool, may_log: bool, share: float
-    ) -> "Target":
-        """`columns` are what a pilot may use, and `share` is the most that may be wild."""
-        plain = cls(has_point).with_limits(data, columns, share)
-        data = plain.inliers(data)
-        least = min(data.label.min(), data.features[:, 0].min() if has_point else np.inf)
-        low, high = np.quantile(data.label, [0.01, 0.99])
-        if not (may_log and least > 0 and high > _MIN_RATIO * low and len(data) >= _MIN_ROWS):
-            return plain
-        on_log, sample = replace(plain, least=float(least) / 10), data.sample(_TRIAL_ROWS)
-        misses = np.array([each._misses(sample, columns) for each in (plain, on_log)])
-        absolute, relative = misses.mean(axis=1), (misses / sample.label).mean(axis=1)
-        # The log serves the small labels, and is taken unless the large ones pay for it.
-        is_better = relative[1] < 0.97 * relative[0] and absolute[1] < 1.01 * absolute[0]
-        return on_log if is_better else plain
+    def fit(cls, rows: FoldRows, earlier: Transforms) -> "LabelTransform":
+        if rows.follower:  # Each series has its own level, which takes the place of a trend.
+            target = replace(rows.follower.target, baseline=SeriesBaseline())
+        else:
+            target = _with_limits(Target(bool(rows.settings.point_col)), earlier)
+            target = _on_best_scale(target, rows) if rows.settings.may_transform_label else target
+        return cls(target).update(rows, earlier)
 
-    def with_limits(self, data: TrainingSet, columns: np.ndarray, share: float) -> "Target":
-        errors = Target(self.has_point).of(data.features, data.label)
-        lowest, highest = inlier_range(data, errors, columns, share)
-        return replace(self, lowest=lowest, highest=highest)
+    def update(self, rows: FoldRows, earlier: Transforms) -> "LabelTransform":
+        if rows.follower or not rows.time_features:
+            return self
+        target = replace(_with_limits(self.target, earlier), baseline=None)
+        if (time := rows.time_features.time) is not None:
+            data = target.inliers(rows.data)
+            data = replace(data, label=target.of(data.features, data.label))
+            shown = np.setdiff1d(rows.feature_columns, rows.untrusted_columns)
+            target = replace(target, baseline=Trend.learn(data, time, shown))
+        return replace(self, target=target)
 
-    def _misses(self, data: TrainingSet, columns: np.ndarray) -> np.ndarray:
-        target = self.of(data.features, data.label)
-        warp = RootTransform.learn(target)
-        predicted = warp.backward(quick_predictions(data, warp.forward(target), columns))
-        predicted = np.clip(predicted, target.min(), target.max())
-        return np.abs(self.labels(data.features, predicted[:, None])[:, 0] - data.label)
+    def forward(self, rows: TransformedRows) -> TransformedRows:
+        data, scale = rows.data, rows.label_scale
+        label = data.label
+        if rows.settings.distribution:  # It needs smooth quantiles, so tied labels are spread out.
+            label = Ties.spread(label, rows.labels, data.seed)
+        targets = self.target.of(rows.original.features, label)
+        if not self.target.is_label:
+            scale = self._scale_of(rows.communicator.concatenate(targets))
+        data = replace(data, label=scale.standardize(targets))
+        return replace(rows, data=data, target_scale=scale)
 
-    @property
-    def is_label(self) -> bool:
-        return not self.has_point and self.least is None and self.baseline is None
+    def inverse(self, quantiles: np.ndarray, rows: TransformedRows) -> np.ndarray:
+        if self.target.is_label:
+            return quantiles
+        assert rows.target_scale
+        scales = rows.target_scale, rows.label_scale
+        return _as_labels(self.target, *scales, rows.original.features, quantiles)
 
-    def is_inlier(self, features: np.ndarray, label: np.ndarray) -> np.ndarray:
-        errors = label - features[:, 0] if self.has_point else label
-        return (errors >= self.lowest) & (errors <= self.highest)
+    def wrap(self, inner: Predictor, rows: TransformedRows, grid: QuantileGrid) -> Predictor:
+        if self.target.is_label:
+            return inner
+        assert rows.target_scale
+        return LabelTransformed(self.target, rows.target_scale, rows.label_scale, inner)
 
-    def inliers(self, data: TrainingSet) -> TrainingSet:
-        is_inlier = self.is_inlier(data.features, data.label)
-        return data if is_inlier.all() else data.take(is_inlier)
+    def _scale_of(self, targets: np.ndarray) -> LabelScale:
+        """A line can run far past the training rows, and on the log scale that must not explode."""
+        scale = LabelScale.learn(targets)
+        if self.target.least is None:
+            return scale
+        lowest, highest = float(targets.min()) - _LOG_REACH, float(targets.max()) + _LOG_REACH
+        return replace(scale, lowest=lowest, highest=highest)
 
-    def of(self, features: np.ndarray, label: np.ndarray) -> np.ndarray:
-        point = self._point(features)
-        values = (
-            label - point if self.least is None else np.log(np.maximum(label, self.least) / point)
-        )
-        return self.baseline.removed(features, values) if self.baseline else values
 
-    def labels(self, features: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """The inverse of `of`, for (rows, quantiles)."""
-        point = self._point(features)[:, None]
-        targets = self.baseline.added(features, targets) if self.baseline else targets
-        if self.least is None:
-            return point + targets
-        return point * rounded(np.exp(np.minimum(targets, _LARGEST_LOG)))
-
-    def _point(self, features: np.ndarray) -> np.ndarray:
-        if not self.has_point:
-            return np.full(len(features), 0.0 if self.least is None else 1.0)
-        point = np.clip(np.nan_to_num(features[:, 0]), -1e150, 1e150)
-        return point if self.least is None else np.maximum(point, self.least)
+def target_in(transforms: Transforms) -> Target:
+    """What a fold's learner learns."""
+    label = transforms.find(LabelTransform)
+    assert label
+    return label.target
 
 
 @storable("retargeted")
@@ -112,19 +106,41 @@ class LabelTransformed:
     inner: Predictor
 
     def predict(self, features: np.ndarray) -> np.ndarray:
+        """From (rows, columns) to (rows, quantiles)."""
         quantiles = self.inner.predict(features)
-        return restandardized(self.target, self.target_scale, self.label_scale, features, quantiles)
+        return _as_labels(self.target, self.target_scale, self.label_scale, features, quantiles)
 
 
-def restandardized(
+def _as_labels(
     target: Target, own: LabelScale, label: LabelScale, features: np.ndarray, quantiles: np.ndarray
 ) -> np.ndarray:
     return (target.labels(features, own.restore(quantiles)) - label.shift) / (label.scale or 1)
 
 
-def target_scale(target: Target, values: np.ndarray) -> LabelScale:
-    """A line can run far past the training rows, and on the log scale that must not explode."""
-    scale = LabelScale.learn(values)
-    if target.least is None:
-        return scale
-    return replace(scale, lowest=float(values.min()) - 2.3, highest=float(values.max()) + 2.3)
+def _with_limits(target: Target, earlier: Transforms) -> Target:
+    outliers = earlier.find(Outliers)
+    assert outliers
+    return replace(target, lowest=outliers.limits.lowest, highest=outliers.limits.highest)
+
+
+def _on_best_scale(plain: Target, rows: FoldRows) -> Target:
+    """The target on the log scale, if a quick model does clearly better there."""
+    data = plain.inliers(rows.data)
+    least = min(data.label.min(), data.features[:, 0].min() if plain.has_point else np.inf)
+    low, high = np.quantile(data.label, [0.01, 0.99])
+    if not (least > 0 and high > _MIN_RATIO * low and len(data) >= _MIN_ROWS):
+        return plain
+    on_log, sample = replace(plain, least=float(least) / 10), data.sample(_TRIAL_ROWS)
+    errors = np.array([_errors(each, sample, rows.feature_columns) for each in (plain, on_log)])
+    absolute, relative = errors.mean(axis=1), (errors / sample.label).mean(axis=1)
+    serves_small = relative[1] < _RELATIVE_GAIN * relative[0]
+    return on_log if serves_small and absolute[1] < _ABSOLUTE_LOSS * absolute[0] else plain
+
+
+def _errors(target: Target, data: TrainingSet, columns: np.ndarray) -> np.ndarray:
+    """Each row's absolute error under a quick model of this target, in the label's unit."""
+    values = target.of(data.features, data.label)
+    root = RootTransform.learn(values)
+    predicted = root.backward(quick_predictions(data, root.forward(values), columns))
+    predicted = np.clip(predicted, values.min(), values.max())
+    return np.abs(target.labels(data.features, predicted[:, None])[:, 0] - data.label)

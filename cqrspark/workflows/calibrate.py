@@ -1,96 +1,106 @@
-"""The last step of a fit: one run of the model, whose scores are cached for exact selection."""
+"""The last step of a fit, and most of a recalibration: score the rows once, and calibrate on that.
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+Every kind of output is calibrated here, by its own `Calibrator`. All of them read one cached table
+of scores, and share their queries on it.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.conformal.distribution.in_spark import with_draws, with_tied_places
-from cqrspark.conformal.distribution.ties import Ties
+from cqrspark.conformal.calibration import Calibration
+from cqrspark.conformal.calibrator import INTERVALS, CalibrationContext, Calibrator, calibrate_all
 from cqrspark.conformal.forecast import Forecast
 from cqrspark.conformal.rule import Rule
-from cqrspark.conformal.spark_scores import CachedScores, score_names
-from cqrspark.data.kind import doubles
-from cqrspark.fitting.decisions.row_figures import figure_names, row_figures
-from cqrspark.progress import step
+from cqrspark.conformal.spark_scores import CalibrationRows, SparkScores, kept_columns_of
+from cqrspark.data.batch import Batch
+from cqrspark.data.schema import Schema
+from cqrspark.saved.contents import Decisions
+from cqrspark.saved.forecaster import Forecaster
 from cqrspark.settings import Settings
-from cqrspark.spark import caching, shipping
-from cqrspark.spark.checksum import Part, RowChecksum
+from cqrspark.spark import shipping
+from cqrspark.spark.caching import Cache
+from cqrspark.spark.checksum import Part
+from cqrspark.spark.deferred import together
 from cqrspark.spark.udf import batch_column
-from cqrspark.workflows.rows.labelled import LabelledRows
-
-
-class Forecasting(Protocol):
-    def forecast(self, columns: Sequence[Any]) -> Forecast: ...
+from cqrspark.workflows.train.folds import FoldForecaster
 
 
 class _Job(NamedTuple):
-    source: Forecasting
+    model: Forecaster | FoldForecaster
     rule: Rule
-    figures: list[str]  # that decisions need
-    ties: Ties | None
+    calibrators: Sequence[Calibrator]
 
 
-@contextmanager
-def scores_of(
-    part: Part,
-    rows: LabelledRows,
-    source: Forecasting,
-    inputs: Sequence[str],
+def calibration_rows(
+    part: Part, schema: Schema, every: DataFrame, settings: Settings
+) -> CalibrationRows:
+    """`every` are all the table's rows, labelled or not."""
+    keys_recur = settings.keys_recur(feature.name for feature in schema.features)
+    return CalibrationRows(part, schema, every, keys_recur)
+
+
+async def prepared_calibrators(
+    settings: Settings, rows: CalibrationRows, earlier: Mapping[str, Any], adapts: bool = False
+) -> list[Calibrator]:
+    """The settings' calibrators, once they have seen the rows. See `Calibrator.prepared`."""
+    return await together(*(each.prepared(rows, earlier, adapts) for each in settings.calibrators))
+
+
+def score_rows(
+    rows: CalibrationRows,
+    model: Forecaster | FoldForecaster,
     rule: Rule,
-    settings: Settings,
-    ties: Ties | None = None,
-) -> Iterator[CachedScores]:
-    """`inputs` are the part's columns that `source` reads. A distribution needs `ties`."""
-    names = score_names((*rule.shape, len(settings.coverage)))
-    frame = _scored(part, inputs, _Job(source, rule, figure_names(settings), ties), names)
-    with step(f"Calibrating on {part.tally.rows:,} rows"), caching.cached(frame) as frame:
-        scores = CachedScores.counted(frame, names, part)
-        if ties and ties.spans.size:
-            scores = replace(scores, frame=with_tied_places(frame))
-        keys_recur = settings.keys_recur(feature.name for feature in rows.features)
-        yield replace(scores, counts=replace(scores.counts, keys_recur=keys_recur))
-        if not caching.is_cached(frame):
-            part.confirm(RowChecksum.of(part.frame))
+    calibrators: Sequence[Calibrator],
+    cache: Cache,
+) -> SparkScores:
+    """Every calibrator's scores of the rows. The model runs when they are first read."""
+    schema, part, spark = rows.schema, rows.part, rows.part.frame.sparkSession
+    more = {name: column for each in calibrators for name, column in each.spark_inputs().items()}
+    frame = part.frame.withColumns(more) if more else part.frame
+    if schema.has_groups:
+        frame = frame.withColumn("group_hash", F.xxhash64("group"))
+    inputs = schema.batch(F.col, model.encoding.names, "label", "block", "added")
+    inputs = replace(inputs, others={**inputs.others, **{name: F.col(name) for name in more}})
+    outputs = {name: "double" for each in calibrators for name in each.score_names(rule)}
+    outputs |= {"flat": "boolean", "outside": "boolean"}
+    handle = shipping.shipped(spark, _Job(model, rule, calibrators))
+    result = batch_column(spark, _scores, handle, inputs, outputs)
+
+    # The split has counted the keys of all rows together. Groups and bundles count their own.
+    counts_again = (schema.has_groups or schema.has_bundles) and part.independent != part.rows
+    schema = replace(schema, has_keys=schema.has_keys and counts_again)
+    kept = [*kept_columns_of(schema), *more]
+    scored = frame.select(*kept, result.alias("result")).select(*kept, "result.*")
+    return SparkScores(scored, replace(rows, schema=schema), cache)
 
 
-def _scored(part: Part, inputs: Sequence[str], job: _Job, names: np.ndarray) -> DataFrame:
-    frame = with_draws(part.frame, job.ties)
-    handle = shipping.shipped(frame.sparkSession, job)
-    outputs = dict.fromkeys([*names.flat, *job.figures], "double")
-    outputs |= dict.fromkeys(["flat", "outside"], "boolean")
-    columns = [F.col(name) for name in (*inputs, "label", *(["draw"] if job.ties else []))]
-    result = batch_column(frame.sparkSession, _conformity, handle, columns, outputs)
-    # Joining on a number takes under half the time of joining on the group's text.
-    by = ["group", "group_hash"] if "group" in frame.columns else []
-    frame = frame.withColumn("group_hash", F.xxhash64("group")) if by else frame
-    has_keys = (
-        (by or "bundle" in frame.columns)
-        and "key" in frame.columns
-        and part.independent != part.tally.rows
-    )
-    kept = [*by, *(["key"] if has_keys else []), "hash"]
-    kept += ["window", "time"] if "window" in frame.columns else []
-    kept += ["draw"] if job.ties else []
-    kept += ["weight"] if "weight" in frame.columns else []
-    kept += ["bundle", "label"] if "bundle" in frame.columns else []
-    scores = frame.select(*kept, (F.col("label") < 0).alias("negative"), result.alias("result"))
-    return scores.select(*kept, "negative", "result.*")
+async def calibrate(
+    scores: SparkScores, calibrators: Sequence[Calibrator], context: CalibrationContext
+) -> tuple[Calibration, Decisions | None]:
+    """The intervals' calibration, and what the other outputs store."""
+    calibrated = await calibrate_all(calibrators, scores, context)
+    await scores.confirm_unchanged()
+    return calibrated[INTERVALS], Decisions.of(calibrated)
 
 
-def _conformity(job: _Job, columns: list[Any]) -> dict[str, np.ndarray]:
-    draws = doubles(columns.pop()) if job.ties else None
-    label = doubles(columns.pop())
-    band, _, curve, limits = forecast = job.source.forecast(columns)
-    scores = job.rule.conformity(band, label, limits)
-    named = {name: scores[place] for place, name in np.ndenumerate(score_names(scores.shape[:3]))}
-    if curve:
-        named |= row_figures(job.figures, forecast, job.rule, label, job.ties, draws)
-    is_outside = (limits.clip(label) != label) | (label > job.rule.highest)
-    if not job.rule.never_negative:  # that limit gives way to a negative label
-        is_outside |= label < job.rule.lowest
-    return {**named, "flat": job.rule.score.flat(band), "outside": is_outside}
+def row_scores(
+    forecast: Forecast, rule: Rule, calibrators: Sequence[Calibrator], batch: Batch
+) -> dict[str, np.ndarray]:
+    """The calibrators' scores of a batch, and the masks `flat` and `outside`, each (rows,)."""
+    label = batch.labels
+    found: dict[str, np.ndarray] = {}
+    for calibrator in calibrators:
+        found |= calibrator.scores(forecast, rule, batch)
+    is_outside = (forecast.limits.clip(label) != label) | (label > rule.highest)
+    if not rule.never_negative:  # A limit of zero that was only learned gives way to a label.
+        is_outside |= label < rule.lowest
+    return {**found, "flat": rule.score.flat(forecast.band), "outside": is_outside}
+
+
+def _scores(job: _Job, batch: Batch) -> dict[str, np.ndarray]:
+    return row_scores(job.model.forecast(batch), job.rule, job.calibrators, batch)

@@ -1,16 +1,18 @@
 """A DataFrame's drift, in one pass. Each task counts its rows into the profile's cells."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from cqrspark.data.batch import Batch
 from cqrspark.data.columns import Columns
 from cqrspark.data.kind import doubles
+from cqrspark.data.time.timing import Timing
 from cqrspark.diagnostics.drift.findings import (
     LIMITS,
     findings,
@@ -18,73 +20,72 @@ from cqrspark.diagnostics.drift.findings import (
     with_finding,
     with_unknown_series,
 )
-from cqrspark.diagnostics.time.past_horizon import PastHorizon, watched_timing
+from cqrspark.diagnostics.time.past_horizon import PastHorizon
 from cqrspark.saved.contents import ModelContents
-from cqrspark.saved.history import Timing
-from cqrspark.spark import compat, shipping
+from cqrspark.spark import shipping
+from cqrspark.spark.aggregates import collect
 from cqrspark.transforms.entities.tables import tables_in
 from cqrspark.warning import warn
 
+# After the profile's cells come these: all rows, unknown series, and past and far past the horizon.
+_MORE_CELLS = 4
 
-def drift(frame: DataFrame, model: ModelContents) -> pd.DataFrame:
+
+async def drift(frame: DataFrame, model: ModelContents) -> pd.DataFrame:
+    """`drift_of` a user's table. Its time is held against the horizon if it is like the model's."""
     columns, encoding, name = Columns(frame), model.source.encoding, model.settings.time_col or ""
-    time, timing = None, watched_timing(model)
-    if (
-        timing
-        and columns.has_one(name)
-        and columns.holds_times(name)
-        and columns.is_calendar(name, model.time_format) == timing.is_calendar
-    ):
-        time = columns.time(name, encoding.time_zone, model.time_format)
-    return drift_of_inputs(frame, columns.features(encoding), model, time)
+    inputs, timing = Batch(columns.features(encoding)), model.watched_timing
+    if timing and columns.has_one(name) and columns.holds_times(name):
+        time = columns.time_column(name, model.time_format, encoding.time_zone)
+        if time.is_calendar == timing.is_calendar:
+            inputs = replace(inputs, time=columns.time(name, time.zone, time.format))
+    return await drift_of(frame, inputs, model)
 
 
-def drift_of_inputs(
-    frame: DataFrame, inputs: Sequence[Column], model: ModelContents, time: Column | None = None
-) -> pd.DataFrame:
+async def drift_of(frame: DataFrame, inputs: Batch, model: ModelContents) -> pd.DataFrame:
     """A row for each feature, or none if the model has no profile.
 
     Args:
-        inputs: The features in their Arrow forms.
-        time: Each row's time on the wall clock, if it is to be held against the horizon.
+        inputs: The frame's features, and its time if that is to be held against the horizon.
     """
-    source, timing = model.source, None if time is None else watched_timing(model)
+    source, timing = model.source, None if inputs.time is None else model.watched_timing
     if not (source.profile and source.learner):
         return no_findings()
     parts = replace(source, learner=None, training_rows=None), tables_in(source.learner.predictor)
-    handle, size = shipping.shipped(frame.sparkSession, parts), int(source.profile.ends[-1])
+    handle, layout = shipping.shipped(frame.sparkSession, parts), inputs.without_columns()
+    size = int(source.profile.ends[-1])
 
     def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        # Four more cells count all rows, unknown series, and rows past and far past the horizon.
-        (known, entities), counts, farthest = handle.value, np.zeros(size + 4, np.int64), -np.inf
-        for batch in batches:
-            *columns, times = batch.columns
-            counts[:size] += known.profile.count(known.encoding, entities, columns)
-            unknown = known.series.is_unknown(known.by_name(columns)).sum() if known.series else 0
-            ahead = PastHorizon.of(doubles(times), timing) if timing else PastHorizon(0, 0, 0, 0)
-            counts[size:] += len(batch), unknown, ahead.past, ahead.far
+        known, entities = handle.value
+        counts, farthest = np.zeros(size + _MORE_CELLS, np.int64), -np.inf
+        for batch in (layout.with_columns(each.columns) for each in batches):
+            counts[:size] += known.profile.count(known.encoding, entities, batch.features)
+            unknown = known.series.is_unknown(batch.features).sum() if known.series else 0
+            ahead = (
+                PastHorizon.of(doubles(batch.time), timing) if timing else PastHorizon(0, 0, 0, 0)
+            )
+            counts[size:] += batch.rows, unknown, ahead.past, ahead.far
             farthest = max(farthest, ahead.farthest)
         cells = np.flatnonzero(counts)
-        found = {
-            "cell": cells,
-            "rows": counts[cells],
-            "farthest": np.full(len(cells), farthest, float),
-        }
-        yield pa.RecordBatch.from_pydict(found)
+        found = {"cell": cells, "rows": counts[cells]}
+        yield pa.RecordBatch.from_pydict(
+            {**found, "farthest": np.full(len(cells), farthest, float)}
+        )
 
-    values = [*inputs, F.lit(None).cast("double") if time is None else time]
-    named = frame.select(*(value.alias(f"x{i}") for i, value in enumerate(values)))
+    named = frame.select(*(value.alias(f"input_{i}") for i, value in enumerate(inputs.columns())))
     counted = named.mapInArrow(task, "cell long, rows long, farthest double")
-    summed = counted.groupBy("cell").agg(F.sum("rows"), F.max("farthest"))
-    cells, rows, farthest = (each.to_numpy() for each in compat.collect_arrow(summed).columns)
-    counts = np.bincount(cells.astype(np.int64), rows, size + 4).astype(np.int64)
+    sums = F.sum("rows").alias("rows"), F.max("farthest").alias("farthest")
+    summed = await collect(counted.groupBy("cell").agg(*sums))
+    cells, rows = summed["cell"].to_numpy().astype(np.int64), doubles(summed["rows"])
+    counts = np.bincount(cells, rows, size + _MORE_CELLS).astype(np.int64)
     total, unknown, past, far = counts[size:].tolist()
     table = findings(source.encoding, source.profile, counts[:size])
-    if source.series:
-        usual = model.facts["backtest"].get("new_series")
-        table = with_unknown_series(table, source.series.follower.names, unknown, total, usual)
+    if source.series and model.timing:
+        names, usual = source.series.follower.names, model.timing.new_series
+        table = with_unknown_series(table, names, unknown, total, usual)
     if timing and past:
-        table = _with_horizon(table, PastHorizon(total, past, far, farthest.max()), timing, model)
+        found = PastHorizon(total, past, far, doubles(summed["farthest"]).max())
+        table = _with_horizon(table, found, timing, model)
     return table
 
 

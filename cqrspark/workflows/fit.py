@@ -1,8 +1,10 @@
-"""A fit, from top to bottom: rows, split, train, calibrate."""
+"""A fit, from top to bottom: read the rows, split them, train each fold, and calibrate.
 
-import math
-from collections.abc import Callable
-from contextlib import ExitStack
+A function that is `async` waits for Spark, and `together` lets several wait for one query. See
+`spark/deferred.py`.
+"""
+
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from datetime import datetime, timezone
 from typing import Any
@@ -10,93 +12,152 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from cqrspark.conformal.calibration import Calibration
-from cqrspark.conformal.corrections import correct
-from cqrspark.conformal.distribution.in_spark import ties_in
-from cqrspark.conformal.totals.in_spark import check_bundles
-from cqrspark.diagnostics.time.counts import TimeCounts
-from cqrspark.diagnostics.time.far_dates import end_of_history, without_far_dates
-from cqrspark.diagnostics.time.late_labels import warn_of_late_labels
-from cqrspark.fitting.backtest import backtest
-from cqrspark.fitting.decisions.calibrating import decide
-from cqrspark.fitting.parts import split_rows
+from cqrspark.conformal.calibrator import CalibrationContext
+from cqrspark.conformal.rule import Rule
+from cqrspark.conformal.spark_scores import SparkScores
+from cqrspark.data.time.timing import Timing
+from cqrspark.diagnostics.time.counts import latest_label
+from cqrspark.progress import step
 from cqrspark.saved.contents import ModelContents
-from cqrspark.saved.decisions import Decisions
 from cqrspark.settings import Settings
-from cqrspark.spark import barrier as worker_slots
-from cqrspark.spark import runtime, shipping
+from cqrspark.spark import caching, runtime, shipping
+from cqrspark.spark.barrier import reserve_slots
+from cqrspark.spark.deferred import together
+from cqrspark.transforms.series.following import FollowedSeries
 from cqrspark.version import __version__
 from cqrspark.warning import collected
-from cqrspark.workflows.calibrate import scores_of
-from cqrspark.workflows.rows.labelled import LabelledRows, labelled_rows
-from cqrspark.workflows.splits.backtest import cut_history
-from cqrspark.workflows.splits.split import Split
-from cqrspark.workflows.train.folds import TrainedSource, train_source
+from cqrspark.workflows.calibrate import (
+    calibrate,
+    calibration_rows,
+    prepared_calibrators,
+    score_rows,
+)
+from cqrspark.workflows.rows.history import read_history
+from cqrspark.workflows.rows.labelled import LabelledRows
+from cqrspark.workflows.splits.backtest import (
+    cut_history,
+    log_windows,
+    measure_windows,
+    next_window_coverage,
+)
+from cqrspark.workflows.splits.folds import settle_folds
+from cqrspark.workflows.splits.split import Split, split_rows
+from cqrspark.workflows.train.folds import given_quantiles, start_training, train_folds
 
-HeldOutReader = Callable[[ModelContents, LabelledRows], Any]
+HeldOutReader = Callable[[ModelContents, LabelledRows], Awaitable[Any]]
 
 
-def fit(
+async def fit(
     frame: DataFrame,
     settings: Settings,
-    source_facts: dict[str, Any] | None,
+    source: dict[str, Any] | None = None,
     test_fraction: float = 0.0,
     read_held_out: HeldOutReader | None = None,
 ) -> tuple[ModelContents, Any]:
-    """The model, and what `read_held_out` makes of the `test_fraction` of rows kept from it."""
+    """The model, and what `read_held_out` makes of the rows that were kept from it.
+
+    Args:
+        frame: The user's labelled table.
+        source: Where the table came from and its version, for `model.facts`.
+        test_fraction: The share of the rows to hold out: the latest ones, if they have a time.
+        read_held_out: It is called only if some rows were held out.
+    """
     settings.check_trainable()
-    with ExitStack() as stack:
-        warnings = stack.enter_context(collected())
-        rows = labelled_rows(frame, settings)
-        tasks = worker_slots.reserve(frame.sparkSession, settings)
-        timeline = None
-        if settings.time_col:
-            counts = TimeCounts.of(rows)
-            end = end_of_history(counts) if settings.backtests else math.inf
-            rows = without_far_dates(rows, end)
-            warn_of_late_labels(counts.take(counts.times <= end), rows)
-        if settings.backtests:
-            parts, timeline = stack.enter_context(cut_history(rows, settings, test_fraction))
+    with collected() as warnings, caching.scope() as cache:
+        rows = await read_history(frame, settings)
+        spark, tasks = frame.sparkSession, 0
+        if settings.train_on == "workers":
+            tasks = reserve_slots(spark, settings.num_workers, settings.worker_timeout)
+        cut = cut_history if settings.backtests else split_rows
+        split = await cut(rows, settings, test_fraction, cache)
+
+        # Each row of a series gets what was known of that series before its window.
+        series = follower = None
+        if settings.series_cols and split.timeline:
+            history = split.parts.history
+            series = await FollowedSeries.of(history, split.schema, split.timeline, settings, cache)
+            follower = series.follower
+            schema = replace(split.schema, added=follower.column_names)
+            split = split.with_columns(series.with_columns, schema)
+
+        # Whether the table has entities decides who gets the rows beyond the cap.
+        trainer = None
+        if not settings.quantile_cols:
+            trainer = await start_training(split, settings, follower, tasks)
+        folds = await settle_folds(
+            split, settings, bool(trainer and trainer.preprocessing.entities)
+        )
+        to_score = calibration_rows(folds.calibration, split.schema, rows.every, settings)
+        calibrators = await prepared_calibrators(settings, to_score, earlier={})
+        if trainer:
+            trained = await train_folds(trainer, folds)
         else:
-            parts = stack.enter_context(split_rows(rows, settings, test_fraction))
-        if settings.total_cols:
-            check_bundles(parts.calibration, rows.every, settings)
-        if timeline:
-            trained, calibration, decisions = backtest(parts, timeline, rows, settings, tasks)
-        else:
-            trained, calibration, decisions = _train_and_calibrate(parts, rows, settings, tasks)
-        source, _, learner_facts, parts, _ = trained
+            trained = given_quantiles(split.schema, settings)
+        del trainer  # Its rows are no longer needed.
+
+        with step(f"Calibrating on {folds.calibration.rows:,} rows"), caching.scope() as own_cache:
+            scores = score_rows(to_score, trained.scoring, trained.rule, calibrators, own_cache)
+            calibration, decisions = await calibrate(
+                scores, calibrators, CalibrationContext(trained.rule)
+            )
+            facts = {"rows": folds.counts | effective_count(calibration, settings), **trained.facts}
+            model = ModelContents(settings.to_plain(), facts, trained.final, calibration, decisions)
+            if split.timeline:
+                model = await _with_backtest(model, split, scores, trained.rule, series)
 
         facts = {
-            **({"source": source_facts} if source_facts else {}),
-            "rows": parts.counts | effective_rows(calibration, settings),
-            **learner_facts,
-            **({"time_format": rows.time_format} if rows.time_format else {}),
+            **({"source": source} if source else {}),
+            **model.facts,
             **({"warnings": [*warnings]} if warnings else {}),
             "fitted_at": now(),
             "cqrspark_version": __version__,
         }
-        model = ModelContents(settings.to_plain(), facts, source, calibration, decisions)
-        if runtime.is_connect(frame.sparkSession):
-            shipping.shipped(frame.sparkSession, model)  # refuse now what could not score later
-        if not (read_held_out and parts.held_out.tally.rows):
+        time = rows.schema.time
+        model = replace(model, facts=facts, time_format=time.format if time else None)
+        if runtime.is_connect(spark):
+            shipping.shipped(spark, model)  # It refuses now what could not score later.
+        held_out = split.parts.held_out
+        if not (read_held_out and held_out.rows):
             return model, None
-        return model, read_held_out(model, replace(rows, usable=parts.held_out.frame))
+        return model, await read_held_out(model, replace(rows, usable=held_out.frame))
 
 
-def _train_and_calibrate(
-    parts: Split, rows: LabelledRows, settings: Settings, tasks: int
-) -> tuple[TrainedSource, Calibration, Decisions | None]:
-    source, rule, _, parts, _ = trained = train_source(parts, rows, settings, tasks)
-    inputs = rows.inputs(source.encoding.features)
-    ties = ties_in(parts.calibration, settings)
-    with scores_of(parts.calibration, rows, source, inputs, rule, settings, ties) as scores:
-        calibration = correct(scores, scores.counts, rule, settings, settings.coverage)
-        return trained, calibration, decide(scores, rows.every, calibration, settings, ties)
+async def _with_backtest(
+    model: ModelContents,
+    split: Split,
+    scores: SparkScores,
+    rule: Rule,
+    series: FollowedSeries | None,
+) -> ModelContents:
+    """With the coverage that the windows showed, and where the history and its series ended."""
+    timeline, levels, calibration = split.timeline, model.settings.coverage, model.calibration
+    assert timeline
+    windows, latest, table, new_series = await together(
+        measure_windows(scores, rule, calibration),
+        latest_label(split.parts.history.frame),
+        series.table(levels[-1]) if series else None,
+        series.new_share(split.parts.calibration.frame) if series else None,
+    )
+    log_windows(windows, levels)
+    timing = Timing(
+        timeline.horizon, float(timeline.length), float(timeline.end), latest, new_series
+    )
+    shown = {"horizon": timing.horizon, "until": timing.until, "windows": windows}
+    measured = next_window_coverage(windows, calibration.effective_rows[0])
+    return replace(
+        model,
+        facts={**model.facts, "backtest": model.facts["backtest"] | shown},
+        source=replace(model.source, series=table),
+        calibration=replace(calibration, measured=measured),
+        backtest=timing,
+    )
 
 
-def effective_rows(calibration: Calibration, settings: Settings) -> dict[str, int]:
-    return {"effective": int(calibration.worth[0])} if settings.weight_col else {}
+def effective_count(calibration: Calibration, settings: Settings) -> dict[str, int]:
+    """What `model.facts["rows"]` says of weighted rows: their effective sample size."""
+    return {"effective": int(calibration.effective_rows[0])} if settings.weight_col else {}
 
 
 def now() -> str:
+    """The time in UTC, as `model.facts` shows it."""
     return datetime.now(timezone.utc).isoformat(timespec="seconds")

@@ -1,4 +1,4 @@
-"""New corrections for a fitted learner, from recent labelled rows."""
+"""A recalibration, from top to bottom: new corrections for a fitted learner, from recent rows."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,43 +6,58 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.conformal.adaptation import AdaptedBatch, adapted
+from cqrspark.conformal.adaptation import Adaptation
 from cqrspark.conformal.calibration import Calibration
-from cqrspark.conformal.corrections import correct
-from cqrspark.conformal.distribution.in_spark import ties_in
-from cqrspark.conformal.outputs import bound_names
+from cqrspark.conformal.calibrator import CalibrationContext
+from cqrspark.conformal.columns import bound_names
 from cqrspark.data.columns import Columns
+from cqrspark.data.schema import Schema
 from cqrspark.diagnostics.time.counts import latest_label
 from cqrspark.errors import DataError
-from cqrspark.fitting.decisions.calibrating import Adapting, decide
-from cqrspark.fitting.parts import check_group_count, with_enough_rows
-from cqrspark.saved.contents import ModelContents
-from cqrspark.saved.decisions import Decisions
+from cqrspark.progress import step
+from cqrspark.saved.contents import Decisions, ModelContents
+from cqrspark.spark import caching
+from cqrspark.spark.aggregates import aggregate
 from cqrspark.spark.checksum import Part, RowChecksum
-from cqrspark.spark.expressions import finite, weighted_count
-from cqrspark.transforms.series.following import advanced
+from cqrspark.spark.deferred import together
+from cqrspark.spark.expressions import finite_max, weighted_count
+from cqrspark.transforms.series.following import updated_series
 from cqrspark.warning import collected, warn
-from cqrspark.workflows.calibrate import scores_of
-from cqrspark.workflows.fit import effective_rows, now
+from cqrspark.workflows.calibrate import (
+    calibrate,
+    calibration_rows,
+    prepared_calibrators,
+    score_rows,
+)
+from cqrspark.workflows.fit import effective_count, now
 from cqrspark.workflows.rows.fresh import fresh_part
 from cqrspark.workflows.rows.keys import keys_to_count
 from cqrspark.workflows.rows.labelled import LabelledRows
 from cqrspark.workflows.rows.recent import batch_rows, with_sound_times
-from cqrspark.workflows.splits.split import whole
+from cqrspark.workflows.score.dataframe import with_plain_outputs
+from cqrspark.workflows.splits.split import enough_to_calibrate, warn_of_dropped
 
+# An adapting model knows so many batches again, by their checksums or their ids.
 _REMEMBERED_BATCHES = 1000
 
 
-def recalibrate(
+async def recalibrate(
     frame: DataFrame,
     model: ModelContents,
     adapt_step: float | None,
     batch_id: str | None,
     source: dict[str, Any] | None,
 ) -> ModelContents:
-    """With `adapt_step`, the new corrections also rest on the model's earlier batches."""
+    """The model with new corrections and series. The same object if the rows change nothing.
+
+    Args:
+        frame: The user's table of recent labelled rows.
+        adapt_step: With it, the new corrections also rest on the model's earlier batches.
+        batch_id: The user's name for the batch.
+        source: Where the table came from and its version, for `model.facts`.
+    """
     with collected() as warnings:
-        found = _recalibrated(frame, model, adapt_step, batch_id)
+        found = await _recalibrated(frame, model, adapt_step, batch_id)
     if found is model:
         return model
     facts = {**found.facts, "recalibrated_at": now(), "calibration_source": source}
@@ -51,93 +66,109 @@ def recalibrate(
     return replace(found, facts=facts)
 
 
-def _recalibrated(
+async def _recalibrated(
     frame: DataFrame, model: ModelContents, adapt_step: float | None, batch_id: str | None
 ) -> ModelContents:
-    """The same object if the batch changes nothing."""
-    settings, series = model.settings, model.source.series
+    settings, series, timing = model.settings, model.source.series, model.timing
     keys, rows_per_key = keys_to_count(Columns(frame), model)
     rows = batch_rows(frame, model, keys)
-    if settings.group_cols:
-        check_group_count(rows.usable)
-    rows.check_weights(settings)
-    rows = with_sound_times(rows, frame, model)
-    parts = whole(rows)
-    given = parts.calibration.tally
+    _, sound, (given, dropped) = await together(
+        rows.check(settings), with_sound_times(rows, frame, model), rows.counted()
+    )
+    if sound is not rows:
+        rows, (given, dropped) = sound, await sound.counted()
+
     # A series knows which rows it has had, whatever their batch was called.
-    names = [f"rows:{given.rows}:{given.checksum}"]
+    names = ["rows:{}:{}".format(*given.checksum)]
     names += [] if batch_id is None or series else [f"id:{batch_id}"]
     if adapt_step and names[0] in model.calibration.batches:
         warn("This batch has been counted before, so the model stays as it is.")
         return model
-    part = fresh_part(parts.calibration, rows, model)
-    remedy = "Use more recent rows" + (
-        "." if part.tally == given else " that did not train the model."
+    fresh = await fresh_part(given, rows.schema, model)
+    warn_of_dropped(dropped, settings)
+    part = await _if_enough(fresh, given, rows.schema, model, rows_per_key)
+    if not (part or (series and fresh.rows)):
+        return model
+
+    # The rows are scored by the series as they were, so none is scored with its own label.
+    calibrated, updated, latest = await together(
+        _calibrated(part, rows, model, adapt_step, names) if part else None,
+        updated_series(fresh, rows.schema, series, settings.coverage[-1]) if series else None,
+        latest_label(fresh.frame) if timing and rows.schema.time else None,
     )
+    calibration, decisions = calibrated or (model.calibration, model.decisions)
     counts = {**model.facts["rows"]}
+    if part:
+        counts.pop("left_out", None)
+        counts |= {"calibration": part.rows, "dropped": dropped}
+        counts |= effective_count(calibration, settings)
+        counts |= {"left_out": given.rows - part.rows} if part.rows < given.rows else {}
+    if timing:  # Series keep their earlier labels, and any other model has only this batch's.
+        times = latest, timing.latest_label if series else None
+        timing = replace(
+            timing, latest_label=max((t for t in times if t is not None), default=None)
+        )
+    return replace(
+        model,
+        facts={**model.facts, "rows": counts},
+        source=replace(model.source, series=updated),
+        calibration=calibration,
+        decisions=decisions,
+        backtest=timing,
+        latest_batch=tuple(given.checksum),
+    )
+
+
+async def _if_enough(
+    fresh: Part, given: Part, schema: Schema, model: ModelContents, rows_per_key: float
+) -> Part | None:
+    """The fresh rows with their keys counted, or None if the corrections have to stay."""
+    settings, are_all = model.settings, fresh.checksum == given.checksum
+    remedy = "Use more recent rows" + ("." if are_all else " that did not train the model.")
     try:
-        parts = with_enough_rows(replace(parts, calibration=part), settings, remedy, rows_per_key)
+        return await enough_to_calibrate(fresh, schema, settings, remedy, rows_per_key)
     except DataError as too_few:
         # A backtest trains on its whole history, and a series can use even one new row.
-        if not (given.rows and settings.backtests and (series or part.tally != given)):
+        if not (given.rows and settings.backtests and (model.source.series or not are_all)):
             raise
         warn(f"The corrections stay as they are: {too_few}")
-        if not (series and part.tally.rows):
-            return model
-        calibration, decisions = model.calibration, model.decisions
-    else:
-        calibration, decisions = _calibration(parts.calibration, rows, model, adapt_step, names)
-        counts |= {"calibration": part.tally.rows, "dropped": parts.dropped}
-        counts |= effective_rows(calibration, settings)
-        counts.pop("left_out", None)
-        if left_out := given.rows - part.tally.rows:
-            counts["left_out"] = left_out
-    if series:  # only now, so that no row was scored with its own label
-        series = advanced(part.frame, rows, series, settings.coverage[-1])
-        part.confirm(RowChecksum.of(part.frame))
-        model = replace(model, source=replace(model.source, series=series))
-    facts = {**model.facts, "rows": counts, "latest_batch": [*given]}
-    if timing := model.timing:
-        times = latest_label(part.frame), timing.latest_label if series else None
-        facts["latest_label"] = max((time for time in times if time is not None), default=None)
-    return replace(model, facts=facts, calibration=calibration, decisions=decisions)
+        return None
 
 
-def _calibration(
-    part: Part, rows: LabelledRows, model: ModelContents, step: float | None, names: list[str]
+async def _calibrated(
+    part: Part, rows: LabelledRows, model: ModelContents, adapt_step: float | None, names: list[str]
 ) -> tuple[Calibration, Decisions | None]:
+    """Without `adapt_step` the nominal levels return, and with them the exact guarantee."""
     settings, before = model.settings, model.calibration
-    rule = replace(before.rule, method=settings.method)
-    inputs = rows.inputs(model.source.encoding.features)
-    known = model.decisions and model.decisions.distribution
-    ties = known.ties if step and known else ties_in(part, settings)  # one batch may show few
-    with scores_of(part, rows, model.source, inputs, rule, settings, ties) as scores:
-        if not step:  # the nominal levels return, and with them the exact guarantee
-            calibration = correct(scores, scores.counts, rule, settings, settings.coverage)
-            return calibration, decide(
-                scores, rows.every, calibration, settings, ties, model.decisions
-            )
-        batch = _batch(part, rows, model, names[-1])
-        if batch.name in before.batches:
-            warn("This batch replaces the earlier one of its id, and the level stays.")
-            batch = batch._replace(covered=None)
-        calibration = adapted(before, scores, scores.counts, rule, settings, batch, step)
-        decisions = decide(
-            scores, rows.every, calibration, settings, ties, model.decisions, Adapting(batch, step)
-        )
+    context = CalibrationContext(replace(before.rule, method=settings.method), model.calibrated)
+    to_score = calibration_rows(part, rows.schema, rows.every, settings)
+    calibrators = await prepared_calibrators(settings, to_score, context.earlier, bool(adapt_step))
+    with step(f"Calibrating on {part.rows:,} rows"), caching.scope() as cache:
+        scores = score_rows(to_score, model.source, context.rule, calibrators, cache)
+        if not adapt_step:
+            return await calibrate(scores, calibrators, context)
+        measuring = _adaptation(part, rows.schema, model, names[-1], adapt_step)
+        _, batch = await together(scores.counts(), measuring)
+        context = replace(context, adaptation=batch)
+        calibration, decisions = await calibrate(scores, calibrators, context)
     batches = tuple(dict.fromkeys([*before.batches, *names]))[-_REMEMBERED_BATCHES:]
     return replace(calibration, batches=batches), decisions
 
 
-def _batch(part: Part, rows: LabelledRows, model: ModelContents, name: str) -> AdaptedBatch:
+async def _adaptation(
+    part: Part, schema: Schema, model: ModelContents, name: str, adapt_step: float
+) -> Adaptation:
+    """The batch, with the share of it that the model's own intervals cover."""
     covers = (
-        weighted_count(part.frame, F.col("label").between(*map(F.col, bound_names(level))))
+        weighted_count(F.col("label").between(*map(F.col, bound_names(level))), schema.has_weights)
         for level in model.settings.coverage
     )
-    time = F.col("time") if "time" in part.frame.columns else F.lit(None).cast("double")
-    scored = replace(rows, usable=part.frame).scored(model)
-    figures = scored.agg(*RowChecksum.columns(), F.max(F.when(finite(time), time)), *covers)
-    count, checksum, latest, *covered = figures.collect()[0]
+    time = finite_max(F.col("time") if schema.time else F.lit(None).cast("double"))
+    scored = with_plain_outputs(part.frame, schema, model)
+    count, checksum, latest, *hits = await aggregate(scored, *RowChecksum.columns(), time, *covers)
     part.confirm(RowChecksum.read(count, checksum))
+    covered = None if name in model.calibration.batches else [each / count for each in hits]
+    if covered is None:
+        warn("This batch replaces the earlier one of its id, and the level stays.")
     follows_backtest = model.calibration.measured is not None
-    return AdaptedBatch(name, latest, [hits / count for hits in covered], follows_backtest)
+    return Adaptation(name, latest, adapt_step, covered, follows_backtest)

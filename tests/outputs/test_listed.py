@@ -3,8 +3,8 @@ from pathlib import Path
 import pandas as pd
 
 from cqrspark import ConformalQuantileModel
-from cqrspark.conformal import outputs as listed
-from cqrspark.conformal.outputs import Output
+from cqrspark.conformal import columns as listed
+from cqrspark.conformal.columns import Output
 from cqrspark.workflows.rows import not_features as earlier_outputs
 
 STORED = Path(__file__).parents[1] / "released/format_1"

@@ -10,7 +10,7 @@ from cqrspark.conformal.adaptation import AdaptedBatch, adapted
 from cqrspark.conformal.calibration import Calibration
 from cqrspark.conformal.corrections import Counts, correct
 from cqrspark.conformal.curve import Curve
-from cqrspark.conformal.distribution.ties import Ties
+from cqrspark.conformal.outputs.distribution.ties import Ties
 from cqrspark.conformal.ecdf import EcdfGrid, WeightedEcdf
 from cqrspark.conformal.forecast import Band, Forecast
 from cqrspark.conformal.ranks import independent_in

@@ -8,8 +8,8 @@ import pytest
 
 from cqrspark.conformal.forecast import Forecast
 from cqrspark.conformal.rule import Rule
-from cqrspark.conformal.totals.bundles import BundleCorrelation, BundleSums, bundles_aside
-from cqrspark.conformal.totals.in_spark import rule_of_totals
+from cqrspark.conformal.outputs.totals.bundles import BundleCorrelation, BundleSums, bundles_aside
+from cqrspark.conformal.outputs.totals.in_spark import rule_of_totals
 from tests.simulation.claims import LATER_SCALE
 from tests.simulation.in_memory import Table, calibrated
 from tests.simulation.world import SHARED_NOISE, World, mostly_slow

@@ -1,10 +1,13 @@
 """What a text column turns out to hold: dates, numbers, categories, or an id of each row."""
 
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
 
+from cqrspark.data.encoding import Encoding, check_width
 from cqrspark.data.kind import Feature
 from cqrspark.data.text.categories import FEW_CATEGORIES, TextCounts
 from cqrspark.data.text.numbers import NumberText
@@ -28,3 +31,29 @@ def _identity_for(counts: TextCounts) -> str:
     texts, _ = counts.trimmed_sample()
     is_cased = np.asarray(pc.match_substring_regex(texts, r"^\S*[a-z]\d*[A-Z]\S*$"))
     return "composed exact" if is_cased.sum() > len(texts) / 10 else "composed folded"
+
+
+def read_encoding(
+    columns: Mapping[str, Any],
+    features: Sequence[Feature],
+    time_zone: str,
+    thinning: float,
+    kept_ids: Collection[str],
+) -> Encoding:
+    """The features, each text as what the training rows show it to be.
+
+    Args:
+        columns: The training rows' Arrow arrays, by the features' names.
+        thinning: How many rows of the training part each of these rows stands for.
+        kept_ids: The texts that stay even if they hardly repeat. Other such ids are left out.
+    """
+    read = []
+    for feature in features:
+        if feature.kind != "text":
+            read.append(feature)
+            continue
+        counts = TextCounts.of(columns[feature.name], thinning)
+        if found := read_as(feature, counts, time_zone, drop_ids=feature.name not in kept_ids):
+            read.append(found)
+    check_width(read)
+    return Encoding(tuple(read), time_zone)

@@ -1,10 +1,6 @@
 """How a backtest cuts the history. It goes by the rows' times alone, and needs no Spark.
 
-    block    0   1   2  ...  15 |    16     |    17     |    18     |    19
-    window                      |  .  |  .  |  .  |  .  |  .  |  .  |  .  |  .
-
-Each window is one horizon long. An *origin* begins each of the last blocks: there a model is
-trained on all the earlier blocks, and it scores that block's windows.
+`workflows/splits/backtest.py` shows the blocks, the windows and the origins.
 """
 
 from dataclasses import dataclass
@@ -12,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from cqrspark.data.time.horizon import UNITS, duration_text, length_of
-from cqrspark.settings import Settings
 
 _EARLY_BLOCKS, _ORIGINS, _SHOWN_WINDOWS = 16, 4, 28
 _FEWEST_WINDOWS, _ENOUGH_ROWS = 3, 5000
@@ -44,19 +39,36 @@ class Timeline:
 
     @classmethod
     def of(
-        cls, times: np.ndarray, rows: np.ndarray, total: int, is_calendar: bool, settings: Settings
+        cls,
+        times: np.ndarray,
+        rows: np.ndarray,
+        total: int,
+        is_calendar: bool,
+        horizon: str | float | None = None,
+        train_fraction: float = 0.8,
+        has_groups: bool = False,
     ) -> "Timeline":
-        """From distinct times, ascending, and their numbers of rows. Both may be a sample."""
+        """Cut a history by its times.
+
+        Args:
+            times: The distinct times, ascending, or a sample of them that holds the last.
+            rows: The number of rows at each of those times.
+            total: The number of rows in the whole history.
+            is_calendar: Whether the times are seconds, and not the user's own number.
+            horizon: The setting. Without it a length is inferred.
+            train_fraction: The share of the rows that is to lie before the first window.
+            has_groups: Whether each group needs rows of its own in the windows.
+        """
         known = np.isfinite(times) if np.isfinite(times).any() else slice(None)
         later = np.cumsum(rows[::-1])[::-1][known] / rows.sum()  # the share at or after each time
-        times, wanted = np.nan_to_num(times[known], posinf=0, neginf=0), 1 - settings.train_fraction
+        times, wanted = np.nan_to_num(times[known], posinf=0, neginf=0), 1 - train_fraction
         spacing = float(np.median(np.diff(times)[len(times) // 2 - 1 :])) if len(times) > 1 else 1.0
         if is_calendar and abs(np.log(_rounded(spacing) / spacing)) < 0.1:
             spacing = _rounded(spacing)
         # A few rows may hold a far date that stands for none.
         recent = times[(later <= wanted) & (later >= wanted / 20)]
         span = np.ptp(recent) + spacing if len(recent) else spacing
-        horizon = settings.horizon or _inferred(span / _ORIGINS, spacing, is_calendar)
+        horizon = horizon or _inferred(span / _ORIGINS, spacing, is_calendar)
         length, end = max(length_of(horizon), spacing), times[-1] + spacing / 2
 
         # For each window that has rows, latest first: its edge, and the share of rows above that.
@@ -64,7 +76,7 @@ class Timeline:
         starts, above = end - (back + 1) * length, later[places]
         count = 1 + np.abs(above - wanted).argmin()
         count = max(count, min(_FEWEST_WINDOWS, (above <= 0.5).sum()))
-        if not settings.group_cols:  # past that, a model would serve for too many horizons
+        if not has_groups:  # past that, a model would serve for too many horizons
             count = min(count, max(_SHOWN_WINDOWS, 1 + (above * total < _ENOUGH_ROWS).sum()))
         starts, above = starts[:count], above[:count]
         origins, shown = (_evenly(starts, above, most) for most in (_ORIGINS, _SHOWN_WINDOWS))

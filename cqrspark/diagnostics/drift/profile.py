@@ -1,6 +1,6 @@
 """What a model remembers of its features: a small histogram for each of the learner's columns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -67,7 +67,7 @@ class Profile:
         return np.cumsum([len(each.counts) for each in self.histograms])
 
     def count(
-        self, encoding: Encoding, entities: Sequence[EntityTable], columns: Sequence[Any]
+        self, encoding: Encoding, entities: Sequence[EntityTable], columns: Mapping[str, Any]
     ) -> np.ndarray:
         """One batch of a table's rows in all the cells. Batches add up."""
         matrix, counts = encoding.matrix(columns), []
@@ -77,7 +77,7 @@ class Profile:
             is_missing = np.isnan(values)
             is_new = new_ids.get(encoding.places[feature][-1], is_missing)
             if feature.kind == "text":  # whose null may have a code, and whose new values have none
-                is_missing = np.asarray(columns[each.feature].is_null())
+                is_missing = np.asarray(columns[feature.name].is_null())
             cells = each.cells(values, is_missing, is_new)
             counts.append(np.bincount(cells, minlength=len(each.counts)))
         return np.concatenate(counts)

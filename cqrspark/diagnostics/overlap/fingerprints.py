@@ -42,6 +42,14 @@ def in_sample(prints: np.ndarray, share: float) -> np.ndarray:
     return (prints >> np.uint64(11)) < share * 2**53
 
 
+def sampled_fingerprints(
+    features: np.ndarray, label: np.ndarray, share: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each training row's fingerprint, and a mask of those that are `in_sample`."""
+    prints = fingerprints(features, label)
+    return prints, in_sample(prints, share)
+
+
 def _places(prints: np.ndarray, probes: int, bits: int) -> np.ndarray:
     return mixed(prints + np.arange(probes, dtype=np.uint64)[:, None]) % np.uint64(bits)
 

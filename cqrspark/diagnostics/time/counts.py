@@ -3,32 +3,40 @@
 from typing import NamedTuple
 
 import numpy as np
-from pyspark.sql import DataFrame
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from cqrspark.data.kind import doubles
-from cqrspark.spark import compat
-from cqrspark.spark.expressions import finite
-from cqrspark.workflows.rows.labelled import LabelledRows
+from cqrspark.spark.aggregates import aggregate, collect
+from cqrspark.spark.expressions import finite, finite_max
 
-_MAX_TIMES = 200_000
+# So many distinct times say all that a check or a backtest needs. More are sampled.
+MAX_TIMES = 200_000
+
+
+async def by_time(rows: DataFrame, *aggregates: Column) -> pa.Table:
+    """The distinct values of `time`, ascending, with aggregates. Of `MAX_TIMES` it is a sample."""
+    counted = rows.groupBy("time").agg(*aggregates)
+    return (await collect(counted.orderBy(F.xxhash64("time")).limit(MAX_TIMES))).sort_by("time")
 
 
 class TimeCounts(NamedTuple):
-    """One entry for each distinct time, ascending. Of very many times it holds a sample."""
+    """Arrays of (times,), with one entry for each distinct time, ascending."""
 
     times: np.ndarray
     rows: np.ndarray
     labelled: np.ndarray
 
     @classmethod
-    def of(cls, rows: LabelledRows) -> "TimeCounts":
-        timed, has_label = rows.every.where(finite(F.col("time"))), finite(F.col("label"))
-        counted = timed.groupBy("time").agg(F.count("*"), F.count_if(has_label))
-        table = compat.collect_arrow(counted.orderBy(F.xxhash64("time")).limit(_MAX_TIMES))
+    async def of(cls, every: DataFrame) -> "TimeCounts":
+        """From all of a table's rows, labelled or not."""
+        timed, has_label = every.where(finite(F.col("time"))), finite(F.col("label"))
+        figures = F.count("*").alias("rows"), F.count_if(has_label).alias("labelled")
+        table = await by_time(timed, *figures)
         found = np.array([*map(doubles, table.columns)])
-        if len(table) == _MAX_TIMES:  # a sample needs the last time too
-            last = timed.where(has_label).agg(F.max("time")).collect()[0][0]
+        if len(table) == MAX_TIMES:  # A sample needs the last time too.
+            (last,) = await aggregate(timed.where(has_label), F.max("time"))
             if last is not None and last not in found[0]:
                 found = np.column_stack([found, [last, 1, 1]])
         return cls(*found[:, np.argsort(found[0])])
@@ -37,8 +45,6 @@ class TimeCounts(NamedTuple):
         return TimeCounts(*(each[chosen] for each in self))
 
 
-def latest_label(usable: DataFrame) -> float | None:
+async def latest_label(usable: DataFrame) -> float | None:
     """The latest of these rows' times, on the wall clock."""
-    if "clock" not in usable.columns:
-        return None
-    return usable.agg(F.max(F.when(finite(F.col("clock")), F.col("clock")))).collect()[0][0]
+    return (await aggregate(usable, finite_max(F.col("clock"))))[0]

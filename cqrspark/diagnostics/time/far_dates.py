@@ -4,13 +4,14 @@ They would become the end of the history, and a series would wait for that day t
 """
 
 import numpy as np
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from cqrspark.data.time.column import TimeColumn
 from cqrspark.diagnostics.time.counts import TimeCounts
-from cqrspark.fitting.time_names import time_text
+from cqrspark.spark.aggregates import aggregate
 from cqrspark.spark.expressions import finite
 from cqrspark.warning import warn
-from cqrspark.workflows.rows.labelled import LabelledRows
 
 _PAUSE_STEPS, _PAUSE_HORIZONS = 20, 10  # a shorter gap may be a holiday
 _FEW_OF_A_HISTORY, _FEW_OF_A_BATCH = 0.01, 0.05
@@ -39,15 +40,13 @@ def _end(times: np.ndarray, rows: np.ndarray, pauses: np.ndarray, few: float) ->
     return float((times + pauses)[:-1][is_cut][0]) if is_cut.any() else np.inf
 
 
-def without_far_dates(rows: LabelledRows, end: float) -> LabelledRows:
-    if end == np.inf:
-        return rows
-    far = rows.usable.where((F.col("time") > end) & finite(F.col("time")))
-    count, *ends = far.agg(F.count("*"), F.min("time"), F.max("time")).collect()[0]
+async def warn_of_far_dates(usable: DataFrame, end: float, time: TimeColumn) -> None:
+    """Name the rows after `end`, which are about to be left out."""
+    far = usable.where((F.col("time") > end) & finite(F.col("time")))
+    count, *ends = await aggregate(far, F.count("*"), F.min("time"), F.max("time"))
     if count:
-        dates = " to ".join(dict.fromkeys(time_text(time, rows) for time in ends))
+        dates = " to ".join(dict.fromkeys(map(time.text, ends)))
         warn(
             f"{count:,} row{'s are' if count > 1 else ' is'} dated {dates}, long after all the "
             "others, and left out. Mend such times, or filter those rows out."
         )
-    return rows.where(F.col("time") <= end)

@@ -6,10 +6,9 @@ quick ones, and intervals that are calibrated on them are too low for all later 
 
 import numpy as np
 
+from cqrspark.data.time.column import TimeColumn
 from cqrspark.diagnostics.time.counts import TimeCounts
-from cqrspark.fitting.time_names import time_text
 from cqrspark.warning import warn
-from cqrspark.workflows.rows.labelled import LabelledRows
 
 _BINS, _ROWS_PER_BIN = 200, 20
 # By how much the share of missing labels exceeds the usual one: where it begins, and at the end.
@@ -17,13 +16,14 @@ _HARMLESS, _HARMFUL = 0.01, 0.2
 _CLEAR = 5  # standard errors
 
 
-def warn_of_late_labels(counts: TimeCounts, rows: LabelledRows) -> None:
+def warn_of_late_labels(counts: TimeCounts, column: TimeColumn) -> None:
+    """Warn if labels thin out at the end, and name the time at which to end the history."""
     if found := complete_until(counts):
         time, share = found
         warn(
             f"The latest labels may not have arrived yet: at the end {share:.0%} of the rows have "
             "none. If slow cases get their label later, as a delivery's time does, the intervals "
-            f"will miss those. End the history at {time_text(time, rows)}: filter out all later "
+            f"will miss those. End the history at {column.text(time)}: filter out all later "
             "rows, labelled or not."
         )
 

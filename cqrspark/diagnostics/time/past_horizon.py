@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cqrspark.data.time.horizon import UNITS, about
-from cqrspark.saved.contents import ModelContents
-from cqrspark.saved.history import Timing
+from cqrspark.data.time.timing import Timing
 
 _SLACK = 1.05  # a month may have 31 days, and a history may end some minutes before midnight
 _WEEKEND = 3 * UNITS["day"]
@@ -46,10 +45,3 @@ class PastHorizon(NamedTuple):
             f"{self.words(timing)}. Coverage was never tested so far ahead. Recalibrate on recent "
             "labels, or fit with a longer horizon."
         )
-
-
-def watched_timing(model: ModelContents) -> Timing | None:
-    timing = model.timing
-    return (
-        timing if timing and timing.latest_label is not None and not model.source.series else None
-    )

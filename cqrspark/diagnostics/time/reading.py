@@ -14,14 +14,14 @@ from cqrspark.data.text.hashing import one_array
 from cqrspark.data.time.formats import FORMATS
 from cqrspark.data.time.iso import foreign_offsets, iso_seconds
 from cqrspark.errors import DataError
-from cqrspark.spark import compat
+from cqrspark.spark.aggregates import aggregate, collect
 from cqrspark.warning import warn
 
 _SAMPLE = 5000
 _PLACEHOLDERS = 2  # values such as 0 and 99991231, which stand for no time
 
 
-def find_time_format(frame: DataFrame, name: str, time_zone: str) -> str | None:
+async def find_time_format(frame: DataFrame, name: str, time_zone: str) -> str | None:
     """A key of `FORMATS`, or None for dates, ISO text and plain numbers."""
     field = Columns(frame).field(name, "time_col")
     if kind_of(field.dataType) not in ("number", "text"):
@@ -29,7 +29,7 @@ def find_time_format(frame: DataFrame, name: str, time_zone: str) -> str | None:
     text = F.trim(text_in_spark(column(field.name), field.dataType))
     distinct = frame.select(text.alias("text")).where("text != ''").distinct()
     sample = distinct.orderBy(F.xxhash64("text")).limit(_SAMPLE)
-    texts = one_array(compat.collect_arrow(sample)["text"])
+    texts = one_array((await collect(sample))["text"])
     _warn_of_offsets(texts, name, time_zone)
     return format_of(texts, is_number=kind_of(field.dataType) == "number")
 
@@ -59,7 +59,7 @@ def _warn_of_offsets(texts: pa.Array, name: str, time_zone: str) -> None:
         )
 
 
-def unreadable_time(frame: DataFrame, name: str, time_format: str | None) -> str | None:
+async def unreadable_time(frame: DataFrame, name: str, time_format: str | None) -> str | None:
     """One of the column's values that is neither blank nor a time."""
     columns = Columns(frame)
     field = columns.field(name, "time_col")
@@ -67,12 +67,12 @@ def unreadable_time(frame: DataFrame, name: str, time_format: str | None) -> str
         return None
     text = F.trim(text_in_spark(column(field.name), field.dataType))
     unread = frame.where((text != "") & columns.time(name, None, time_format).isNull())
-    return unread.agg(F.min(text)).collect()[0][0]
+    return (await aggregate(unread, F.min(text)))[0]
 
 
-def check_times(frame: DataFrame, name: str, time_format: str | None) -> None:
+async def check_times(frame: DataFrame, name: str, time_format: str | None) -> None:
     """A row whose time cannot be read would count as the oldest."""
-    if (value := unreadable_time(frame, name, time_format)) is None:
+    if (value := await unreadable_time(frame, name, time_format)) is None:
         return
     if kind_of(Columns(frame).field(name, "time_col").dataType) == "number":
         warn(

@@ -22,10 +22,12 @@ from cqrspark.learners.boosting.plan import LARGE_ROWS, Plan
 from cqrspark.learners.boosting.ridge import fit_index
 from cqrspark.learners.dense_model import DenseModel
 from cqrspark.learners.interface import (
+    ALONE,
     FOLDS,
     LearnerResult,
     Predictor,
     QuantileGrid,
+    TrainingContext,
     TrainingSet,
 )
 from cqrspark.learners.kernels.boosted import BoostedTrees, Chain
@@ -94,7 +96,9 @@ class Boosting(Declared):
     min_data_in_leaf: int | None = setting(None, whole(1, 10**9))
     warp: bool = setting(True, flag)
 
-    def train(self, data: TrainingSet, grid: QuantileGrid) -> LearnerResult:
+    def train(
+        self, data: TrainingSet, grid: QuantileGrid, context: TrainingContext = ALONE
+    ) -> LearnerResult:
         warp = RootTransform.learn(data.label) if self.warp else RootTransform()
         data = replace(data, label=warp.forward(data.label))
         label_floor = float(data.label.min())

@@ -7,11 +7,14 @@ from datetime import timedelta
 from importlib.util import find_spec
 from typing import Any, TypeVar
 
+import numpy as np
 from pyspark import BarrierTaskContext
 
 from cqrspark.learners.communicator import Communicator
 
 T = TypeVar("T")
+# So many of a task's labels say all that a scale needs, and every task can hold them all.
+_MOST_SHARED_VALUES = 1_000_000
 
 
 def device_for(gpu: str | None, visible: str | None, cuda_devices: int) -> str:
@@ -78,6 +81,9 @@ class TorchCommunicator(Communicator):
         values = [value] * self._distributed.get_world_size()
         self._distributed.all_gather_object(values, value)
         return values
+
+    def concatenate(self, values: np.ndarray) -> np.ndarray:
+        return np.concatenate(self.gather(values[:_MOST_SHARED_VALUES]))
 
     def close(self) -> None:
         for name in self._named:

@@ -6,10 +6,16 @@ import numpy as np
 
 from cqrspark.declared import Declared, flag, number, setting, whole
 from cqrspark.errors import require
-from cqrspark.learners.communicator import Communicator
 from cqrspark.learners.dense_model import DenseModel
 from cqrspark.learners.design import Design
-from cqrspark.learners.interface import FOLDS, LearnerResult, QuantileGrid, TrainingSet
+from cqrspark.learners.interface import (
+    ALONE,
+    FOLDS,
+    LearnerResult,
+    QuantileGrid,
+    TrainingContext,
+    TrainingSet,
+)
 from cqrspark.learners.root_transform import RootTransform, RootTransformed
 
 
@@ -28,13 +34,12 @@ class Network(Declared):
     warp: bool = setting(True, flag)
 
     def train(
-        self, data: TrainingSet, grid: QuantileGrid, communicator: Communicator | None = None
+        self, data: TrainingSet, grid: QuantileGrid, context: TrainingContext = ALONE
     ) -> LearnerResult:
-        """With a `communicator`, `data` is this member's share, and all members return one model."""
         require("torch", extra="torch")
         from cqrspark.learners.network.epochs import train_members
 
-        communicator = communicator or Communicator()
+        communicator = context.communicator
         leads = communicator.rank == np.argmax(communicator.gather(len(data)))
         mine = None
         if leads:

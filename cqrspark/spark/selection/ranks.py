@@ -27,7 +27,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from cqrspark.errors import SourceChangedError
-from cqrspark.spark import compat
+from cqrspark.spark.aggregates import collect
 from cqrspark.spark.selection import shared_cuts
 from cqrspark.spark.selection.groups import as_frame
 
@@ -42,13 +42,13 @@ class SearchLimits:
     margin: float = 4.5  # standard errors on each side of a bracket
 
 
-def select_ranks(
+async def select_ranks(
     frame: DataFrame,
     columns: Sequence[str],
     ranks: np.ndarray,
     sizes: np.ndarray,
     groups: tuple[str, pa.Array] | None = None,
-    effort: SearchLimits | None = None,
+    limits: SearchLimits | None = None,
 ) -> np.ndarray:
     """The `ranks[c, g]`-th smallest of column c in group g, or NaN if the group has fewer rows.
 
@@ -59,8 +59,8 @@ def select_ranks(
     at_once = max(1, _MAX_CELLS // len(sizes))
     for start in range(0, len(columns), at_once):
         part = slice(start, start + at_once)
-        search = _Search(frame, columns[part], ranks[part], sizes, groups, effort or SearchLimits())
-        answers[part] = search.run()
+        search = _Search(frame, columns[part], ranks[part], sizes, groups, limits or SearchLimits())
+        answers[part] = await search.run()
     return answers + 0.0  # -0.0 equals 0.0, so either may come back
 
 
@@ -72,45 +72,47 @@ class _Search:
         ranks: np.ndarray,
         sizes: np.ndarray,
         groups: tuple[str, pa.Array] | None,
-        effort: SearchLimits,
+        limits: SearchLimits,
     ) -> None:
-        self.shape, self.groups, self.effort, self.sampled = ranks.shape, groups, effort, False
+        self.shape, self.groups, self.limits, self.sampled = ranks.shape, groups, limits, False
         # The second pass drops what lies above its bracket, so a high rank is sought from the top.
         self.flipped = 2 * ranks.sum(axis=1, keepdims=True) > sizes.sum()
         signed = [
             -F.col(name) if flipped else F.col(name)
             for name, flipped in zip(columns, self.flipped[:, 0], strict=True)
         ]
+        named = [column.alias(f"value_{i}") for i, column in enumerate(signed)]
         group = [F.col(groups[0]).alias("group")] if groups else []
         if len(columns) == 1:
             stacked = [F.lit(0).alias("target"), signed[0].alias("value")]
         else:
             stacked = [F.posexplode(F.array(*signed)).alias("target", "value")]
-        self.columns, self.values = frame.select(*signed), frame.select(*group, *stacked)
+        self.columns, self.values = frame.select(*named), frame.select(*group, *stacked)
         self.rank = np.where(self.flipped, sizes + 1 - ranks, ranks).astype(np.int64).ravel()
         self.size = np.tile(sizes.astype(np.int64), len(columns))
         self.rows, self.total = sizes.sum(), self.size.sum()
         self.low, self.high = np.full(ranks.size, -np.inf), np.full(ranks.size, np.inf)
         self.answer = np.full(ranks.size, np.nan)
 
-    def run(self) -> np.ndarray:
+    async def run(self) -> np.ndarray:
         cells = np.flatnonzero((self.rank >= 1) & (self.rank <= self.size))
         size = self.size[cells]
-        if self.groups and size.sum() > self.effort.most_values and _TINY < size.mean() < _SMALL:
-            self._cut(cells, self.groups[1])
+        if self.groups and size.sum() > self.limits.most_values and _TINY < size.mean() < _SMALL:
+            await self._cut(cells, self.groups[1])
         for round_number in count():
             if not len(cells):
                 break
-            self._narrow(cells, *self._bracket(cells, round_number))
+            await self._narrow(cells, *await self._bracket(cells, round_number))
             cells = cells[np.isnan(self.answer[cells])]
         return self.answer.reshape(self.shape) * np.where(self.flipped, -1, 1)
 
-    def _cut(self, cells: np.ndarray, groups: pa.Array) -> None:
+    async def _cut(self, cells: np.ndarray, groups: pa.Array) -> None:
         self.sampled = True
         size, rank, target = self.size[cells], self.rank[cells], cells // self.shape[1]
         ranks, sizes = (np.bincount(target, each, self.shape[0]) for each in (rank, size))
-        cuts = shared_cuts.cuts_near(self.columns, (ranks + 0.5) / (sizes + 1))
-        counts = shared_cuts.counts_up_to(self.values, cuts, groups).reshape(cuts.shape[1], -1)
+        cuts = await shared_cuts.cuts_near(self.columns, (ranks + 0.5) / (sizes + 1))
+        counts = await shared_cuts.counts_up_to(self.values, cuts, groups)
+        counts = counts.reshape(cuts.shape[1], -1)
         ends = np.vstack([np.zeros_like(size), counts[:, cells], size])
         if (ends[-2] > size).any():
             raise SourceChangedError
@@ -122,11 +124,11 @@ class _Search:
         self.size[cells] = ends[part + 1, each] - ends[part, each]
         self.rank[cells] -= ends[part, each]
 
-    def _bracket(self, cells: np.ndarray, round_number: int) -> tuple[np.ndarray, ...]:
+    async def _bracket(self, cells: np.ndarray, round_number: int) -> tuple[np.ndarray, ...]:
         """Each cell's two pivots, and whether the values between them are few enough to sort."""
-        size, most = self.size[cells], self.effort.most_values
+        size, most = self.size[cells], self.limits.most_values
         share = (self.rank[cells] - 0.5) / size
-        margin = self.effort.margin * np.sqrt(share * (1 - share))
+        margin = self.limits.margin * np.sqrt(share * (1 - share))
         # s samples leave 2 * size * margin / sqrt(s) values; this s makes the sum of both least.
         samples = np.clip((margin * size) ** (2 / 3), 32, most)
         reach = margin / np.sqrt(samples) + 1 / samples
@@ -138,13 +140,13 @@ class _Search:
         if wide.any():
             self.sampled = True
             plan = {"rate": samples / size, "start": share - reach, "stop": share + reach}
-            pivots[:, wide] = self._sample(
+            pivots[:, wide] = await self._sample(
                 cells[wide], round_number, **{k: v[wide] for k, v in plan.items()}
             )
         first, second = np.where(np.isnan(pivots), [self.low[cells], self.high[cells]], pivots)
         return first, second, (first < second) & (fits | (2 * reach * size <= most))
 
-    def _sample(
+    async def _sample(
         self, cells: np.ndarray, round_number: int, rate: np.ndarray, **places: np.ndarray
     ) -> np.ndarray:
         """The values at `places`, as shares of each cell's sample; NaN outside 0 to 1."""
@@ -153,14 +155,14 @@ class _Search:
             F.col("draw") < rate.max()
         )
         rows = self._in_range(drawn, cells, rate=rate, **places).where("draw < rate")
-        return self._by_cell(
+        return await self._by_cell(
             rows,
             cells,
             [*(f"max({place}) {place}" for place in places), f"{_SORTED} sample"],
             [f"get(sample, int(floor({place} * size(sample))))" for place in places],
         )
 
-    def _narrow(
+    async def _narrow(
         self, cells: np.ndarray, first: np.ndarray, second: np.ndarray, sorts: np.ndarray
     ) -> None:
         rank, size = self.rank[cells], self.size[cells]
@@ -181,7 +183,9 @@ class _Search:
             pick = "get(sorted, int(greatest(-1, least(wanted - end_1 - 1, size(sorted)))))"
         results = [*(f"end_{i}" for i in range(4)), pick]
         # A bracket leaves most rows uncounted, and its rank relies on their number.
-        *counts, found = self._by_cell(rows, cells, aggregates, results, recounts=self.sampled)
+        *counts, found = await self._by_cell(
+            rows, cells, aggregates, results, recounts=self.sampled
+        )
         self.sampled = False
         ends = np.nan_to_num([*counts, size]).astype(np.int64)
         if np.where(second == self.high[cells], ends[3] != size, ends[3] > size).any():
@@ -217,7 +221,7 @@ class _Search:
             rows = rows.withColumns({"cell": F.col("target"), **constants})
         return rows.where("value BETWEEN low AND high") if bounded else rows
 
-    def _by_cell(
+    async def _by_cell(
         self,
         rows: DataFrame,
         cells: np.ndarray,
@@ -235,7 +239,7 @@ class _Search:
         if recounts:  # in the same query, where it runs beside the rest
             counted = self.columns.selectExpr("-1 - count(*) cell")
             totals = totals.unionByName(counted, allowMissingColumns=True)
-        table = compat.collect_arrow(totals).sort_by("cell")
+        table = (await collect(totals)).sort_by("cell")
         if recounts and table["cell"][0].as_py() != -1 - self.rows:
             raise SourceChangedError
         table = table[recounts:]

@@ -9,28 +9,30 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from cqrspark.data.kind import doubles
 from cqrspark.errors import SourceChangedError
-from cqrspark.spark import compat
+from cqrspark.spark.aggregates import collect
 from cqrspark.spark.selection.groups import group_places
 
-_PILOT_ROWS = 5000
+_SAMPLE_ROWS = 5000
 _LOG_ODDS = np.array([0.1, 0.35, 0.7, 1.1, 1.6, 2.4])  # to each side of the pooled share
 
 
-def cuts_near(columns: DataFrame, shares: np.ndarray) -> np.ndarray:
+async def cuts_near(columns: DataFrame, shares: np.ndarray) -> np.ndarray:
     """(columns, cuts), rising, around each column's share of its first rows."""
-    sample = np.sort(np.array(columns.limit(_PILOT_ROWS).collect(), np.float64), axis=0)
+    table = await collect(columns.limit(_SAMPLE_ROWS))
+    sample = np.sort(np.column_stack([*map(doubles, table.columns)]), axis=0)
     if not len(sample):
         raise SourceChangedError
     odds = (shares / (1 - shares))[:, None] * np.exp([*-_LOG_ODDS[::-1], *_LOG_ODDS])
     return np.take_along_axis(sample.T, (odds / (1 + odds) * (len(sample) - 1)).astype(int), axis=1)
 
 
-def counts_up_to(values: DataFrame, cuts: np.ndarray, groups: pa.Array) -> np.ndarray:
+async def counts_up_to(values: DataFrame, cuts: np.ndarray, groups: pa.Array) -> np.ndarray:
     """(cuts, targets, groups), from rows of `group`, `target` and `value`."""
     below = [F.col("value") <= of_target(cut) for cut in cuts.T]
     counts = [F.count_if(each).alias(f"count_{i}") for i, each in enumerate(below)]
-    table = compat.collect_arrow(values.where(below[-1]).groupBy("target", "group").agg(*counts))
+    table = await collect(values.where(below[-1]).groupBy("target", "group").agg(*counts))
     group = group_places(table, groups)
     found = np.zeros((len(below), len(cuts), len(groups)), np.int64)
     for counted, column in zip(found, table.columns[2:], strict=True):

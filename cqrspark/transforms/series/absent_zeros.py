@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
+from cqrspark.spark.aggregates import aggregate
 from cqrspark.transforms.series.kernel import MEAN, REMEMBERED_STEPS, SLOW, STEP
 from cqrspark.transforms.series.table import SeriesTable
 from cqrspark.warning import warn
@@ -13,14 +15,17 @@ _LOW_LEVELS_HAVE_GAPS = 0.3  # rank correlation
 _FEWEST_SERIES, _MOST_SERIES = 10, 20_000
 
 
-def warn_of_absent_zeros(history: DataFrame, table: SeriesTable) -> None:
+async def label_figures(history: DataFrame) -> list[float]:
+    """The least label, and the share of the labels that are 1."""
+    return await aggregate(history, F.min("label"), F.avg((F.col("label") == 1).cast("int")))
+
+
+def warn_of_absent_zeros(table: SeriesTable, least: float, ones: float) -> None:
     """Gaps look like zeros if no label is zero, and the labels next to zero are common."""
     states, seen = table.states(table.ids[:_MOST_SERIES])
     filled, wanted = _filled_steps(states[:, STEP], seen)
     if (absent := 1 - filled.sum() / max(wanted.sum(), 1)) < _MANY or not wanted.any():
         return
-    figures = "min(label)", "avg(if(label = 1, 1, 0))"
-    least, ones = history.selectExpr(*figures).collect()[0]
     # Revenue has no smallest step, but there too the series that sell least have most gaps.
     series = pd.DataFrame(
         {"level": states[:, SLOW + MEAN], "filled": filled / np.maximum(wanted, 1)}

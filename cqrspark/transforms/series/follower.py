@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,11 +12,12 @@ from cqrspark.data.kind import doubles
 from cqrspark.data.text.hashing import identities, row_hashes
 from cqrspark.learners.rounding import rounded
 from cqrspark.storable import check, storable
-from cqrspark.transforms.label import Target
+from cqrspark.transforms.series.columns import SERIES_COLUMNS
 from cqrspark.transforms.series.effects import Effects
 from cqrspark.transforms.series.kernel import COUNT, FAST, MEAN, SLOW
 from cqrspark.transforms.series.memory import Memory
 from cqrspark.transforms.series.pooling import SeriesPool
+from cqrspark.transforms.target import Target
 
 FARTHEST = 1e140  # its square has to be finite
 
@@ -52,6 +53,8 @@ class Follower:
     effects: Effects | None = None
     identity: str | None = None  # how `names` are matched. Format 2 has none, and is "exact"
 
+    column_names: ClassVar[tuple[str, ...]] = SERIES_COLUMNS
+
     def __post_init__(self) -> None:
         check(self.names and 0 <= self.time_column < len(self.encoding.categories), "series")
 
@@ -65,7 +68,7 @@ class Follower:
 
     def read(self, columns: Mapping[str, Any]) -> Reading:
         """From the features' Arrow forms, by name."""
-        features = self.encoding.matrix([columns[f.name] for f in self.encoding.features])
+        features = self.encoding.matrix(columns)
         effects = self.effects.predict(features) if self.effects else np.zeros(len(features))
         return Reading(self.ids(columns), features[:, self.time_column], effects, features)
 

@@ -1,8 +1,13 @@
-"""Taking labels into the series' states. Spark sorts each series, and a task walks along it."""
+"""Series in Spark: taking their labels in, and giving each row what was known before it.
+
+A series' *state* sums up its labels so far. Spark sorts each series by time, and a task walks along
+it. A fit starts from no state, and notes for each row the state at the start of its window, so that
+the row knows no more than a row to be scored will. A recalibration goes on from the stored states.
+"""
 
 import pickle
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,32 +15,38 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.data.kind import doubles
+from cqrspark.data.batch import Batch
+from cqrspark.data.schema import Schema
 from cqrspark.data.time.timeline import Timeline
-from cqrspark.fitting.training_table import OF_SERIES
 from cqrspark.progress import log, step
-from cqrspark.spark import caching, compat, shipping
+from cqrspark.settings import Settings
+from cqrspark.spark import shipping
+from cqrspark.spark.aggregates import aggregate, collect
+from cqrspark.spark.caching import Cache
 from cqrspark.spark.checksum import Part, RowChecksum
+from cqrspark.spark.deferred import together
 from cqrspark.spark.expressions import opaque_test
 from cqrspark.spark.udf import batch_column
-from cqrspark.transforms.series.choosing import series_hash
+from cqrspark.transforms.series.absent_zeros import label_figures, warn_of_absent_zeros
+from cqrspark.transforms.series.choosing import choose_follower
+from cqrspark.transforms.series.columns import SERIES_COLUMNS
 from cqrspark.transforms.series.follower import Follower
+from cqrspark.transforms.series.ids import series_hash
 from cqrspark.transforms.series.kernel import StepSums, changes
 from cqrspark.transforms.series.pooling import SeriesPool
 from cqrspark.transforms.series.search import periods_of
 from cqrspark.transforms.series.table import SeriesTable
-from cqrspark.workflows.rows.labelled import LabelledRows
-from cqrspark.workflows.splits.split import Split
 
+# A task walks so many rows at a time, or one whole series if that is longer.
 _CHUNK_ROWS = 200_000
 _SCHEMA = pa.schema(
     [
         ("series", pa.int64()),
-        *((name, pa.float64()) for name in ("time", *OF_SERIES)),
+        *((name, pa.float64()) for name in ("time", *SERIES_COLUMNS)),
         ("ends", pa.binary()),
     ]
 )
-_SQL_SCHEMA = f"series long, time double, {' double, '.join(OF_SERIES)} double, ends binary"
+_SQL_SCHEMA = f"series long, time double, {' double, '.join(SERIES_COLUMNS)} double, ends binary"
 
 
 class _Job(NamedTuple):
@@ -47,56 +58,77 @@ class _Job(NamedTuple):
     known: SeriesTable | None = None
 
 
-@contextmanager
-def with_series(
-    parts: Split,
-    timeline: Timeline,
-    rows: LabelledRows,
-    follower: Follower,
-    pool: SeriesPool,
-    coverage: float,
-) -> Iterator[tuple[Split, SeriesTable]]:
-    """The parts with the columns `OF_SERIES`, for use inside the block, and the series' ends."""
-    assert parts.history
-    walked = _walked(parts.history.frame, rows, _Job(follower, pool, timeline))
-    with caching.cached(walked) as walked:
-        with step("Following the series"):
-            table = SeriesTable.of(follower, _ends(walked), coverage)
-        log.info("%s series have a level and a scale", f"{len(table.ids):,}")
-        spark, inputs = walked.sparkSession, rows.named(follower.inputs)
-        known = walked.where("ends IS NULL").drop("ends")
-        level, scale, *others = OF_SERIES
+@dataclass(frozen=True)
+class FollowedSeries:
+    """A history's series.
+
+    Attributes:
+        follower: The rule by which they are followed.
+        pool: What they had in common before the first origin.
+        walked: A row for each series and time, with its `SERIES_COLUMNS`. Other rows hold the
+            `ends`, which are the last states of many series.
+    """
+
+    follower: Follower
+    pool: SeriesPool
+    schema: Schema
+    history: DataFrame
+    walked: DataFrame
+
+    @classmethod
+    async def of(
+        cls, history: Part, schema: Schema, timeline: Timeline, settings: Settings, cache: Cache
+    ) -> "FollowedSeries":
+        """Choose the rule on rows before the first origin. Spark walks when it first has to."""
+        with step("Choosing how to follow the series"):
+            follower, pool = await choose_follower(history, schema, timeline, settings)
+        walked = cache(_walked(history.frame, schema, _Job(follower, pool, timeline)))
+        return cls(follower, pool, schema, history.frame, walked)
+
+    def with_columns(self, frame: DataFrame) -> DataFrame:
+        """Some of the history's rows, with the `SERIES_COLUMNS`."""
+        known = self.walked.where("ends IS NULL").drop("ends")
+        frame = frame.withColumn("series", series_hash(self.schema, self.follower.names))
         # A row without a time is like a new series'.
-        new: dict[str, Any] = {level: pool.centre, scale: pool.spread, **dict.fromkeys(others, 0.0)}
-        handle = shipping.shipped(spark, follower)
+        new: dict[str, Any] = dict.fromkeys(SERIES_COLUMNS, 0.0)
+        new |= {"level": self.pool.centre, "scale": self.pool.spread}
+        frame = frame.join(known, ["series", "time"], "left").fillna(new)
+        if not self.follower.effects:
+            return frame
+        spark, inputs = frame.sparkSession, self.schema.batch(F.col, self.follower.inputs)
+        handle = shipping.shipped(spark, self.follower)
+        added = batch_column(spark, _effects, handle, inputs, {"effects": "double"})
+        return frame.withColumn("level", F.col("level") + added["effects"])
 
-        def joined(frame: DataFrame) -> DataFrame:
-            frame = frame.withColumn("series", series_hash(rows.named(follower.names)))
-            frame = frame.join(known, ["series", "time"], "left").fillna(new)
-            if not follower.effects:
-                return frame
-            added = batch_column(spark, _effects, handle, [*map(F.col, inputs)], {"it": "double"})
-            return frame.withColumn(level, F.col(level) + added["it"])
+    async def new_share(self, rows: DataFrame) -> float:
+        """Of some rows `with_columns`, the share whose series had no label yet."""
+        (share,) = await aggregate(rows, F.avg((F.col("maturity") == 0).cast("int")))
+        return round(share, 6)
 
-        yield parts.changed(joined), table
+    async def table(self, coverage: float) -> SeriesTable:
+        """What the model stores: each series' state at the end. `coverage` is the highest level."""
+        ends, labels = await together(_ends(self.walked), label_figures(self.history))
+        table = SeriesTable.of(self.follower, ends, coverage)
+        log.info("%s series have a level and a scale", f"{len(table.ids):,}")
+        warn_of_absent_zeros(table, *labels)
+        return table
 
 
-def not_counted(part: Part, rows: LabelledRows, table: SeriesTable) -> Part:
+def not_counted(frame: DataFrame, schema: Schema, table: SeriesTable) -> DataFrame:
     """The rows that their series have not taken in yet."""
-    spark, inputs = part.frame.sparkSession, [*map(F.col, rows.named(table.follower.inputs))]
-    counted = batch_column(
-        spark, _counted, shipping.shipped(spark, table), inputs, {"it": "boolean"}
-    )
-    frame = part.frame.where(opaque_test(~counted["it"]))
-    return Part(frame, RowChecksum.of(frame))
+    spark, inputs = frame.sparkSession, schema.batch(F.col, table.follower.inputs)
+    handle = shipping.shipped(spark, table)
+    counted = batch_column(spark, _counted, handle, inputs, {"counted": "boolean"})
+    return frame.where(opaque_test(~counted["counted"]))
 
 
-def advanced(
-    frame: DataFrame, rows: LabelledRows, table: SeriesTable, coverage: float
+async def updated_series(
+    part: Part, schema: Schema, table: SeriesTable, coverage: float
 ) -> SeriesTable:
     """The table once it has taken in these rows, which it has `not_counted`."""
-    with step("Bringing the series up to date"):
-        ends = _ends(_walked(frame, rows, _Job(table.follower, table.pool, known=table)))
+    walked = _walked(part.frame, schema, _Job(table.follower, table.pool, known=table))
+    ends, seen = await together(_ends(walked), RowChecksum.of(part.frame))
+    part.confirm(seen)
     if not ends:
         return table
     others = table.ids[~np.isin(table.ids, ends[0])]
@@ -104,19 +136,18 @@ def advanced(
     return SeriesTable.of(table.follower, [*every], coverage)
 
 
-def _ends(walked: DataFrame) -> tuple[np.ndarray, ...]:
-    """The series' ids, states and bits of `seen`."""
-    pickles = compat.collect_arrow(walked.where("ends IS NOT NULL").select("ends"))["ends"]
+async def _ends(walked: DataFrame) -> tuple[np.ndarray, ...]:
+    """The series' ids, states and bits of `seen`, or nothing if no row had a time."""
+    pickles = (await collect(walked.where("ends IS NOT NULL").select("ends")))["ends"]
     return tuple(map(np.concatenate, zip(*map(pickle.loads, pickles.to_pylist()), strict=True)))
 
 
-def _walked(frame: DataFrame, rows: LabelledRows, job: _Job) -> DataFrame:
-    """In a fit, a row for each series and time. Other rows hold the `ends` of many series."""
+def _walked(frame: DataFrame, schema: Schema, job: _Job) -> DataFrame:
     spark, follower = frame.sparkSession, job.follower
-    inputs = [*map(F.col, (*rows.named(follower.inputs), "label"))]
+    inputs = schema.batch(F.col, follower.inputs, "label")
     outputs = {"id": "long", "at": "double", "value": "double"}
     read = batch_column(spark, _read, shipping.shipped(spark, follower), inputs, outputs)
-    series = series_hash(rows.named(follower.names)).alias("series")
+    series = series_hash(schema, follower.names).alias("series")
     # `time` decides the windows, and `at` is the same time as the model reads it.
     time = F.col("time") if job.timeline else F.lit(0.0).alias("time")
     narrow = frame.select(series, time, read.alias("read")).select("series", "time", "read.*")
@@ -173,16 +204,15 @@ def _walk(table: pa.Table, job: _Job) -> Iterator[pa.RecordBatch]:
         yield pa.RecordBatch.from_arrays(arrays, schema=_SCHEMA)
 
 
-def _read(follower: Follower, columns: list[Any]) -> dict[str, np.ndarray]:
-    reading = follower.read(dict(zip(follower.inputs, columns, strict=False)))
-    values = follower.values(reading, doubles(columns[-1]))
+def _read(follower: Follower, batch: Batch) -> dict[str, np.ndarray]:
+    reading = follower.read(batch.features)
+    values = follower.values(reading, batch.labels)
     return {"id": reading.ids, "at": np.ascontiguousarray(reading.times), "value": values}
 
 
-def _effects(follower: Follower, columns: list[Any]) -> dict[str, np.ndarray]:
-    return {"it": follower.read(dict(zip(follower.inputs, columns, strict=True))).effects}
+def _effects(follower: Follower, batch: Batch) -> dict[str, np.ndarray]:
+    return {"effects": follower.read(batch.features).effects}
 
 
-def _counted(table: SeriesTable, columns: list[Any]) -> dict[str, np.ndarray]:
-    reading = table.follower.read(dict(zip(table.follower.inputs, columns, strict=True)))
-    return {"it": table.has_counted(reading)}
+def _counted(table: SeriesTable, batch: Batch) -> dict[str, np.ndarray]:
+    return {"counted": table.has_counted(table.follower.read(batch.features))}

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cqrspark.learners.interface import TrainingSet
-from cqrspark.transforms.label import Target
 from cqrspark.transforms.series.effects import Effects
 from cqrspark.transforms.series.follower import FARTHEST
 from cqrspark.transforms.series.kernel import COUNT, ERRORS, FAST, SQUARE, STEP, StepSums, changes
 from cqrspark.transforms.series.memory import Memory
+from cqrspark.transforms.target import Target
 
 _CLEAR_GAIN = 0.01  # what the log, the effects or a slope has to take off the errors
 _SLOWER = (4, 16)  # the slow memory, as a multiple of the fast one

@@ -4,17 +4,25 @@ Trees would give the last day a leaf of its own, and forecast its weather for ev
 has come only once is a second copy of the time, which jumps back on 1 January.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cqrspark.learners.interface import Predictor, TrainingSet
-from cqrspark.storable import check_array, storable
-from cqrspark.transforms.time.recognition import calendar_parts
+from cqrspark.data.encoding import Encoding
+from cqrspark.data.kinds import MOMENTS, width_of
+from cqrspark.learners.interface import TrainingSet
+from cqrspark.settings import Settings
+from cqrspark.transforms.time.recognition import (
+    TimeFeatureTests,
+    calendar_parts,
+    is_named_as_time,
+    is_near_label,
+)
 
 _ROWS, _CLEAR = 50_000, 0.001  # a p-value
+# So many rows show what a column is, and a text with so few values may name the seasons.
+_RECOGNITION_ROWS, _MOST_SEASONS = 10_000, 4
 _MOVES_WITH_TIME = 0.9  # rank correlation
 _RECURRING = 2 / 3  # of the rows. A year and a half gives months as many
 
@@ -80,20 +88,39 @@ def _is_idle_day(values: np.ndarray, blocks: pd.Series, label: np.ndarray) -> bo
     return bool(beta.sf(share, between / 2, within / 2) > _CLEAR)
 
 
-def without(features: np.ndarray, hidden: np.ndarray) -> np.ndarray:
-    features = np.array(features, order="F")
-    features[:, hidden] = 0
-    return features
-
-
-@storable("hiding")
-@dataclass(frozen=True)
-class HiddenColumns:
-    hidden: np.ndarray
-    inner: Predictor
-
-    def __post_init__(self) -> None:
-        check_array(self.hidden, np.int64, (None,), "hidden columns")
-
-    def predict(self, features: np.ndarray) -> np.ndarray:
-        return self.inner.predict(without(features, self.hidden))
+def time_features_in(
+    encoding: Encoding, data: TrainingSet, settings: Settings, is_calendar: bool
+) -> TimeFeatures:
+    """The columns that may only tell the time: by their type, their name or their values."""
+    sample = data.sample(_RECOGNITION_ROWS)
+    assert sample.times is not None
+    sample = sample.take(np.argsort(sample.times)[: np.isfinite(sample.times).sum()])
+    assert sample.times is not None
+    tests = TimeFeatureTests(sample.times, is_calendar)
+    time, stamps, cycles, counters, waves = None, [], [], [], []
+    never = settings.point_col, *(settings.series_cols or ()), *settings.limit_cols
+    for feature, places in encoding.places.items():
+        first, *parts = places[: width_of(feature)]
+        values, is_category = sample.features[:, first], feature.kind == "text"
+        if feature.name.lower() in (n.lower() for n in never if n) or feature.kind == "vector":
+            continue
+        if feature.name.lower() == (settings.time_col or "").lower() and not is_category:
+            time = first
+            cycles += parts
+        elif feature.kind in MOMENTS:
+            stamps.append(first)
+            cycles += parts
+        elif not is_category and is_named_as_time(feature, values, settings.time_col):
+            cycles.append(first)
+        elif (known := ~np.isnan(values)).sum() > len(values) / 2:
+            if is_near_label(values, sample.label):
+                continue
+            own = tests if known.all() else TimeFeatureTests(sample.times[known], is_calendar)
+            if own.is_calendar_part(values[known], is_category):
+                cycles.append(first)
+            elif not is_category and own.is_counter(values[known]):
+                counters.append(first)
+            elif not is_category and own.is_wave(values[known]):
+                waves.append(first)
+    seasons = [column for column in cycles if 0 < data.categories[column] <= _MOST_SEASONS]
+    return TimeFeatures(time, *map(tuple, (stamps, cycles, counters, waves, seasons)))

@@ -7,73 +7,85 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.conformal.outputs import QUANTILE, bound_names
-from cqrspark.conformal.totals.in_spark import only_whole, ordered_sum, sum_columns
-from cqrspark.data.kind import doubles
+from cqrspark.conformal.columns import QUANTILE, bound_names
+from cqrspark.conformal.outputs.totals.in_spark import only_whole, ordered_sum, sum_columns
+from cqrspark.data.batch import Batch
+from cqrspark.data.schema import Schema
 from cqrspark.saved.contents import ModelContents
 from cqrspark.spark import shipping
+from cqrspark.spark.aggregates import aggregate
+from cqrspark.spark.deferred import together
 from cqrspark.spark.expressions import weighted_mean
 from cqrspark.spark.udf import batch_column
 from cqrspark.warning import warn
-from cqrspark.workflows.score.batch import Rows, distribution_in, limit_names
+from cqrspark.workflows.score.batch import checked_forecast, distribution_in, limit_names
 from cqrspark.workflows.score.totals import with_moments, with_totals
 
 _CRPS_SHARES = (np.arange(100) + 0.5) / 100
 _PLOTTED = np.arange(1, 20) / 20
 
 
-def decision_figures(
-    rows: DataFrame, inputs: Sequence[str] | None, every: DataFrame, model: ModelContents
+async def decision_figures(
+    rows: DataFrame, schema: Schema, every: DataFrame, model: ModelContents
 ) -> dict[str, Any]:
-    """`rows` have labels and intervals, and are among `every`. `inputs` may be gone."""
-    settings, figures = model.settings, {}
+    """The figures by the kind of output, as `Report.decisions` has them.
+
+    Args:
+        rows: The rows with a label and an interval. They may lack some of the model's inputs.
+        every: All the table's rows, by which a bundle is known to be whole.
+    """
+    settings, steps = model.settings, []
     if settings.quantiles:
-        figures["quantiles"] = _one_sided(rows, settings.quantiles)
-    if not (settings.distribution or settings.total_cols):
-        return figures
-    if inputs is None:
+        steps.append(_one_sided(rows, schema, settings.quantiles))
+    has_inputs = (
+        len(schema.features) >= len(model.source.encoding.features)
+        and (schema.has_groups or not settings.group_cols)
+        and (schema.has_bundles or not settings.total_cols)
+    )
+    if (settings.distribution or settings.total_cols) and not has_inputs:
         warn("Probabilities and totals are not evaluated: the table lacks their inputs.")
-        return figures
-    handle = shipping.shipped(rows.sparkSession, model)
-    if settings.distribution:
-        figures |= _distribution(rows, inputs, handle)
-    if settings.total_cols:
-        figures["totals"] = _totals(rows, inputs, every, model, handle)
-    return figures
+    elif settings.distribution or settings.total_cols:
+        given = rows, schema, model, shipping.shipped(rows.sparkSession, model)
+        steps += [_distribution(*given)] if settings.distribution else []
+        steps += [_totals(*given, every)] if settings.total_cols else []
+    return {name: value for found in await together(*steps) for name, value in found.items()}
 
 
-def _one_sided(rows: DataFrame, quantiles: Sequence[float]) -> list[dict[str, float]]:
+async def _one_sided(rows: DataFrame, schema: Schema, quantiles: Sequence[float]) -> dict[str, Any]:
     label, bounds = F.col("label"), [F.col(QUANTILE.name(p)) for p in quantiles]
     tests = (label <= q if p >= 0.5 else label >= q for p, q in zip(quantiles, bounds, strict=True))
-    shares = rows.agg(*(weighted_mean(rows, test.cast("int")) for test in tests)).collect()[0]
-    return [
-        {"quantile": p, "level": round(max(p, 1 - p), 12), "coverage": share}
-        for p, share in zip(quantiles, shares, strict=True)
+    means = (weighted_mean(test.cast("int"), schema.has_weights) for test in tests)
+    shares = zip(quantiles, await aggregate(rows, *means), strict=True)
+    figures = [
+        {"quantile": p, "level": round(max(p, 1 - p), 12), "coverage": share} for p, share in shares
     ]
+    return {"quantiles": figures}
 
 
-def _distribution(rows: DataFrame, inputs: Sequence[str], handle: Any) -> dict[str, Any]:
-    names = [*inputs, *(name for name in ("group", "weight") if name in rows.columns), "label"]
+async def _distribution(
+    rows: DataFrame, schema: Schema, model: ModelContents, handle: Any
+) -> dict[str, Any]:
+    inputs = schema.batch(F.col, model.source.encoding.names, "label", "group", "weight")
     outputs = dict.fromkeys(["crps", "under", "up_to"], "double")
-    found = batch_column(rows.sparkSession, _judged, handle, [*map(F.col, names)], outputs)
+    found = batch_column(rows.sparkSession, _judged, handle, inputs, outputs)
     under, up_to = F.col("found.under"), F.col("found.up_to")
     # A tied label counts in proportion over its probability (Czado, Gneiting and Held 2009).
     ways = ((float(p) - under) / F.greatest(up_to - under, F.lit(1e-12)) for p in _PLOTTED)
     shares = (F.least(F.greatest(way, F.lit(0.0)), F.lit(1.0)) for way in ways)
-    means = (weighted_mean(rows, value) for value in (F.col("found.crps"), *shares))
-    crps, *observed = rows.withColumn("found", found).agg(*means).collect()[0]
+    means = (weighted_mean(value, schema.has_weights) for value in (F.col("found.crps"), *shares))
+    crps, *observed = await aggregate(rows.withColumn("found", found), *means)
     pairs = zip(_PLOTTED.tolist(), observed, strict=True)
     return {"crps": crps, "calibration": [{"predicted": p, "observed": o} for p, o in pairs]}
 
 
-def _judged(model: ModelContents, columns: list[Any]) -> dict[str, np.ndarray]:
-    (_, _, curve, limits), keys, weights = Rows.of(model, columns)
+def _judged(model: ModelContents, batch: Batch) -> dict[str, np.ndarray]:
+    _, _, curve, limits = checked_forecast(model, batch)
     assert curve
-    distribution, label, rule = distribution_in(model), doubles(columns[-1]), model.calibration.rule
-    quantiles = distribution.quantiles(curve, _CRPS_SHARES, keys)
+    distribution, label, rule = distribution_in(model), batch.labels, model.calibration.rule
+    quantiles = distribution.quantiles(curve, _CRPS_SHARES, batch.group)
     errors = label - limits.clip(np.clip(quantiles, rule.lowest, rule.highest))
-    under = distribution.shares(curve, label, keys, weights, strictly=True)
-    up_to = distribution.shares(curve, label, keys, weights)
+    under = distribution.shares(curve, label, batch.group, batch.weights, strictly=True)
+    up_to = distribution.shares(curve, label, batch.group, batch.weights)
     return {
         "crps": 2 * (errors * (_CRPS_SHARES[:, None] - (errors < 0))).mean(axis=0),
         "under": np.where(label <= limits.lowest, 0.0, under),
@@ -81,24 +93,22 @@ def _judged(model: ModelContents, columns: list[Any]) -> dict[str, np.ndarray]:
     }
 
 
-def _totals(
-    rows: DataFrame, inputs: Sequence[str], every: DataFrame, model: ModelContents, handle: Any
-) -> list[dict[str, float]]:
+async def _totals(
+    rows: DataFrame, schema: Schema, model: ModelContents, handle: Any, every: DataFrame
+) -> dict[str, Any]:
     by = ["bundle", *(["group"] if model.settings.totals_have_groups else [])]
-    rows = with_moments(rows, [*map(F.col, inputs)], model, handle).select(
-        *by, "label", "_cqrspark.*"
-    )
-    summed = rows.groupBy(*by).agg(
-        *sum_columns(limit_names(model)), ordered_sum(F.col("label")).alias("label")
-    )
+    rows = with_moments(rows, schema.batch(F.col, model.source.encoding.names), model, handle)
+    sums = *sum_columns(limit_names(model)), ordered_sum(F.col("label")).alias("label")
+    summed = rows.select(*by, "label", "_cqrspark.*").groupBy(*by).agg(*sums)
     bundles, levels = with_totals(only_whole(summed, every), model, handle), model.settings.coverage
     ends = [[*map(F.col, bound_names(level))] for level in levels]
     figures = (
         F.array(F.avg(F.col("label").between(lower, upper).cast("int")), F.avg(upper - lower))
         for lower, upper in ends
     )
-    count, *by_level = bundles.agg(F.count("*"), *figures).collect()[0]
-    return [
+    count, *by_level = await aggregate(bundles, F.count("*"), *figures)
+    totals = [
         {"level": level, "bundles": count, "coverage": coverage, "mean_width": width}
         for level, (coverage, width) in zip(levels, by_level, strict=True)
     ]
+    return {"totals": totals}

@@ -10,17 +10,35 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from cqrspark.conformal.columns import LOWER, UPPER, bound_names
 from cqrspark.conformal.evidence import observed_effective_rows
-from cqrspark.conformal.outputs import LOWER, UPPER, bound_names
 from cqrspark.conformal.ranks import independent_rows
+from cqrspark.data.schema import Schema
 from cqrspark.report.judgement import EffectiveRows
-from cqrspark.spark import compat
+from cqrspark.spark.aggregates import aggregate, collect
+from cqrspark.spark.counting import key_squares
+from cqrspark.spark.deferred import together
 from cqrspark.spark.expressions import weighted_count, weighted_mean
-from cqrspark.workflows.evaluate.slices import Cut
-from cqrspark.workflows.rows.keys import key_squares
+from cqrspark.workflows.evaluate.slices import Slicing
 
 
-def effective_rows_by_keys(labelled: DataFrame, levels: Sequence[float]) -> EffectiveRows:
+async def effective_rows(
+    labelled: DataFrame, schema: Schema, levels: Sequence[float], without_keys: int
+) -> EffectiveRows:
+    """The labelled rows' effective sample size. `without_keys` serves if they have no key."""
+    evenness = F.expr("avg(weight) * sum(weight) / sum(weight * weight)")
+    found, weights = await together(
+        _by_keys(labelled, levels) if schema.has_keys else None,
+        aggregate(labelled, evenness) if schema.has_weights else None,
+    )
+    found = found or EffectiveRows(without_keys, [without_keys] * len(levels))
+    if not weights:
+        return found
+    least, *observed = (max(round(weights[0] * n), 1) for n in (found.least, *found.observed))
+    return EffectiveRows(least, observed)
+
+
+async def _by_keys(labelled: DataFrame, levels: Sequence[float]) -> EffectiveRows:
     label = F.col("label")
     covers = [label.between(*map(F.col, bound_names(level))) for level in levels]
     counts = (F.count_if(test).alias(f"covered_{i}") for i, test in enumerate(covers))
@@ -30,9 +48,9 @@ def effective_rows_by_keys(labelled: DataFrame, levels: Sequence[float]) -> Effe
         F.array(F.sum(count), F.sum(count * size), F.sum(count * count))
         for count in (F.col(f"covered_{i}").cast("double") for i in range(len(levels)))
     ]
-    keys, rows, squares, *sums = by_key.agg(
-        F.count("*"), F.sum("rows"), F.sum(size * size), *moments
-    ).collect()[0]
+    keys, rows, squares, *sums = await aggregate(
+        by_key, F.count("*"), F.sum("rows"), F.sum(size * size), *moments
+    )
     least, observed = int(independent_rows(rows, squares)), []
     for covered, products, covered_squares in sums:
         coverage = covered / rows
@@ -41,11 +59,15 @@ def effective_rows_by_keys(labelled: DataFrame, levels: Sequence[float]) -> Effe
     return EffectiveRows(least, observed)
 
 
-def full_figures(
-    rows: DataFrame, levels: Sequence[float], shared: list[Cut], per_level: list[Cut]
+async def full_figures(
+    rows: DataFrame,
+    schema: Schema,
+    levels: Sequence[float],
+    shared: list[Slicing],
+    per_level: list[Slicing],
 ) -> pd.DataFrame:
     """Every figure, overall and by period, width and group."""
-    has_groups = "group" in rows.columns
+    has_groups, is_weighted = schema.has_groups, schema.has_weights
     cells = []
     for i, level in enumerate(levels):
         parts = [cut.code.cast("string") for cut in (*shared, per_level[i])]
@@ -55,21 +77,21 @@ def full_figures(
             cells.append(F.struct(*place, *ends))
     label, lower, upper = F.col("label"), F.col("lower"), F.col("upper")
     miss = F.greatest(lower - label, label - upper, F.lit(0.0))
-    placed = rows.select("label", *_key_and_weight(rows), F.inline(F.array(*cells))).where(
+    placed = rows.select("label", *_key_and_weight(schema), F.inline(F.array(*cells))).where(
         "part IS NOT NULL"
     )
     figures = placed.groupBy("level", "kind", "part").agg(
         F.count("*").alias("rows"),
-        weighted_count(rows, label < lower).alias("below"),
-        weighted_count(rows, label > upper).alias("above"),
-        weighted_mean(rows, upper - lower).alias("mean_width"),
+        weighted_count(label < lower, is_weighted).alias("below"),
+        weighted_count(label > upper, is_weighted).alias("above"),
+        weighted_mean(upper - lower, is_weighted).alias("mean_width"),
         F.percentile_approx(upper - lower, 0.5).alias("median_width"),
-        weighted_mean(rows, upper - lower + 2 / (1 - F.col("level")) * miss).alias(
+        weighted_mean(upper - lower + 2 / (1 - F.col("level")) * miss, is_weighted).alias(
             "interval_score"
         ),
-        *_unevenness(rows),
+        *_unevenness(schema),
     )
-    table = _with_squares(figures, placed, ["level", "kind", "part"])
+    table = await _with_squares(figures, placed, schema, ["level", "kind", "part"])
     dimensions = np.array([*(cut.dimension for cut in shared), "width", "group"])
     table["by"] = dimensions[table["kind"]]
     coded = table["by"] != "group"
@@ -83,7 +105,9 @@ def full_figures(
     return table.drop(columns=["kind", "part", "code"])
 
 
-def feature_counts(rows: DataFrame, levels: Sequence[float], cuts: list[Cut]) -> pd.DataFrame:
+async def feature_counts(
+    rows: DataFrame, schema: Schema, levels: Sequence[float], cuts: list[Slicing]
+) -> pd.DataFrame:
     """Only the misses, since feature slices are many and sums are far cheaper than medians."""
     misses = {}
     for i, (lower, upper) in enumerate(map(bound_names, levels)):
@@ -91,14 +115,15 @@ def feature_counts(rows: DataFrame, levels: Sequence[float], cuts: list[Cut]) ->
         misses[f"above_{i}"] = F.col("label") > F.col(upper)
     codes = F.posexplode(F.array(*(cut.code.cast("int") for cut in cuts))).alias("cut", "code")
     placed = rows.select(
-        codes, *_key_and_weight(rows), *(test.alias(name) for name, test in misses.items())
+        codes, *_key_and_weight(schema), *(test.alias(name) for name, test in misses.items())
     )
     counted = placed.groupBy("cut", "code").agg(
         F.count("*").alias("rows"),
-        *(weighted_count(rows, F.col(name)).alias(name) for name in misses),
-        *_unevenness(rows),
+        *(weighted_count(F.col(name), schema.has_weights).alias(name) for name in misses),
+        *_unevenness(schema),
     )
-    found = _with_squares(counted, placed, ["cut", "code"]).sort_values(["cut", "code"])
+    found = await _with_squares(counted, placed, schema, ["cut", "code"])
+    found = found.sort_values(["cut", "code"])
     return pd.DataFrame(
         {
             "level": level,
@@ -115,22 +140,26 @@ def feature_counts(rows: DataFrame, levels: Sequence[float], cuts: list[Cut]) ->
     )
 
 
-def _key_and_weight(rows: DataFrame) -> list[str]:
-    return [name for name in ("key", "weight") if name in rows.columns]
+def _key_and_weight(schema: Schema) -> list[str]:
+    return schema.batch(str, (), "key", "weight").columns()
 
 
-def _unevenness(rows: DataFrame) -> list[Column]:
-    """By what factor unequal weights cut the rows' worth."""
+def _unevenness(schema: Schema) -> list[Column]:
+    """By what factor unequal weights cut the rows' effective sample size."""
     factor = "avg(weight * weight) / pow(avg(weight), 2) uneven"
-    return [F.expr(factor)] if "weight" in rows.columns else []
+    return [F.expr(factor)] if schema.has_weights else []
 
 
-def _with_squares(figures: DataFrame, placed: DataFrame, by: list[str]) -> pd.DataFrame:
-    table = compat.collect_arrow(figures).to_pandas()
-    if "key" in placed.columns:
-        table = table.merge(compat.collect_arrow(key_squares(placed, *by)).to_pandas(), on=by)
+async def _with_squares(
+    figures: DataFrame, placed: DataFrame, schema: Schema, by: list[str]
+) -> pd.DataFrame:
+    counting = collect(key_squares(placed, *by)) if schema.has_keys else None
+    found, squares = await together(collect(figures), counting)
+    table = found.to_pandas()
+    if schema.has_keys:
+        table = table.merge(squares.to_pandas(), on=by)
     else:
         table = table.assign(squares=table["rows"])
-    if "uneven" in table:
+    if schema.has_weights:
         table["squares"] = table["squares"] * table.pop("uneven")
     return table

@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from cqrspark.data.kind import Feature
 from cqrspark.data.time.horizon import UNITS
 from cqrspark.data.time.kinds import DAY
-from cqrspark.saved.history import Timing
+from cqrspark.data.time.timing import Timing
 
 MAX_SLICED_FEATURES = 200
 QUINTILES = [0.2, 0.4, 0.6, 0.8]
@@ -21,7 +21,7 @@ _NUMERIC_PERIODS = 20
 _MOST_AHEAD = 31  # slices
 
 
-class Cut(NamedTuple):
+class Slicing(NamedTuple):
     """A whole number for each row, and the name of the slice that a number stands for."""
 
     dimension: str
@@ -37,7 +37,9 @@ def _moment(seconds: float) -> str:
     return f"{_date(seconds // DAY)} {timedelta(seconds=seconds % DAY)}"
 
 
-def by_ranges(dimension: str, value: Column, edges: Sequence[float] | None, is_time: bool) -> Cut:
+def by_ranges(
+    dimension: str, value: Column, edges: Sequence[float] | None, is_time: bool
+) -> Slicing:
     """Ranges between `edges`, each with its upper edge. Missing values get the code -1."""
     cuts = sorted(set(edges or ()))
     code = sum(((value > edge).cast("int") for edge in cuts), start=F.lit(0))
@@ -47,34 +49,34 @@ def by_ranges(dimension: str, value: Column, edges: Sequence[float] | None, is_t
     names = ["any value"]
     if cuts:
         names = [f"≤ {shown[0]}", *(f"> {a}, ≤ {b}" for a, b in pairwise(shown)), f"> {shown[-1]}"]
-    return Cut(
+    return Slicing(
         dimension, F.when(value.isNull(), -1).otherwise(code), [*names, "(null)"].__getitem__
     )
 
 
-def by_category(feature: Feature, value: Column) -> Cut:
+def by_category(feature: Feature, value: Column) -> Slicing:
     common = [name for name in feature.vocabulary if name is not None][:_CATEGORIES]
     codes = F.create_map(*(F.lit(part) for i, name in enumerate(common) for part in (name, i + 1)))
     position = F.coalesce(F.try_element_at(codes, value), F.lit(0)) if common else F.lit(0)
     names = ["(other)", *common, "(null)"]
-    return Cut(feature.name, F.when(value.isNull(), -1).otherwise(position), names.__getitem__)
+    return Slicing(feature.name, F.when(value.isNull(), -1).otherwise(position), names.__getitem__)
 
 
-def by_period(time: Column, first: float, last: float, is_time: bool, period: str) -> Cut:
+def by_period(time: Column, first: float, last: float, is_time: bool, period: str) -> Slicing:
     """`time` is seconds on the wall clock, or the user's own number."""
     if not is_time:
         length = max((last - first) / _NUMERIC_PERIODS, 1e-300)
         length = math.ceil(length) if first.is_integer() and last.is_integer() else length
         code = F.floor((time - first) / float(length))
-        return Cut("period", code, lambda code: f"{first + code * length:.12g}")
+        return Slicing("period", code, lambda code: f"{first + code * length:.12g}")
     if period == "auto":
         span = (last - first) / DAY
         period = "day" if span <= 62 else "week" if span <= 550 else "month"
     day = F.date_from_unix_date(F.floor(time / DAY).cast("int"))
-    return Cut("period", F.unix_date(day if period == "day" else F.trunc(day, period)), _date)
+    return Slicing("period", F.unix_date(day if period == "day" else F.trunc(day, period)), _date)
 
 
-def by_time_ahead(time: Column, first: float, last: float, timing: Timing) -> list[Cut]:
+def by_time_ahead(time: Column, first: float, last: float, timing: Timing) -> list[Slicing]:
     """By how long after the model's latest label a row lies, if they all come after it."""
     latest = timing.latest_label
     if latest is None or first <= latest:
@@ -98,7 +100,7 @@ def by_time_ahead(time: Column, first: float, last: float, timing: Timing) -> li
         span = f"{end:g}" if count == 1 else f"{start:g} to {end:g}"
         return f"{span} {unit}{'s' * (end != 1)}" if unit else span
 
-    return [Cut("ahead", F.when(time.isNotNull(), code), name)]
+    return [Slicing("ahead", F.when(time.isNotNull(), code), name)]
 
 
 def scalar_features(features: dict[Feature, Column]) -> list[tuple[Feature, Column]]:

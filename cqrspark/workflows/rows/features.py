@@ -15,11 +15,12 @@ from cqrspark.data.text.categories import MOSTLY_DISTINCT
 from cqrspark.errors import DataError
 from cqrspark.progress import log
 from cqrspark.settings import Settings
+from cqrspark.spark.aggregates import aggregate
 from cqrspark.warning import warn
 from cqrspark.workflows.rows.not_features import bookkeeping, earlier_outputs
 
 
-def candidates(columns: Columns, settings: Settings) -> list[Feature]:
+def candidate_features(columns: Columns, settings: Settings) -> list[Feature]:
     """What the schema allows. It starts no Spark job."""
     limits = [columns.field(name, "bounds", ["number"]) for name in settings.limit_cols if name]
     if settings.quantile_cols:
@@ -87,23 +88,25 @@ def _named(columns: Columns, name: str, role: str) -> list[StructField]:
     return [columns.field(name, f"{role}_cols", kinds)]
 
 
-def confirmed(
+async def confirmed_features(
     frame: DataFrame, settings: Settings, features: list[Feature], time_format: str | None
 ) -> list[Feature]:
     """The candidates that the rows bear out. Keys and vectors cost a pass."""
     if settings.key_cols and not (settings.feature_cols or settings.quantile_cols):
-        features = _without_keys(frame, settings.key_cols, settings, features, time_format)
+        features = await _without_keys(frame, settings.key_cols, settings, features, time_format)
     if len(bundle := settings.total_cols or ()) == 1 and not (
         settings.feature_cols or settings.quantile_cols
     ):
-        features = _without_keys(frame, bundle, settings, features, time_format)  # an order's id
+        features = await _without_keys(
+            frame, bundle, settings, features, time_format
+        )  # an order's id
     if any(feature.kind == "vector" for feature in features):
-        features = _measure_vectors(frame, features, chosen=bool(settings.feature_cols))
+        features = await _measure_vectors(frame, features, chosen=bool(settings.feature_cols))
     check_width(features)
     return features
 
 
-def _without_keys(
+async def _without_keys(
     frame: DataFrame,
     key_cols: Sequence[str],
     settings: Settings,
@@ -125,10 +128,10 @@ def _without_keys(
         columns = Columns(frame)
         values = [columns.key(each, "key_cols") for each in (key_cols, *([k.name] for k in keys))]
         counts = (F.approx_count_distinct(value, 0.02) for value in values)
-        rows, whole, *each = frame.agg(F.count("*"), *counts).collect()[0]
+        rows, whole, *each = await aggregate(frame, F.count("*"), *counts)
         most = MOSTLY_DISTINCT * rows
         time = columns.time(time_col, None, time_format) if time_col else None
-        if whole > most or (time is not None and _come_back(frame, values[0], time)):
+        if whole > most or (time is not None and await _come_back(frame, values[0], time)):
             kept = [k for k, n in zip(keys, each, strict=True) if n <= most or k.kind in TIMES]
     if kept:
         log.info("Keys that stay features: %s", _listed(kept))
@@ -137,25 +140,27 @@ def _without_keys(
     return [feature for feature in features if feature not in dropped]
 
 
-def _come_back(frame: DataFrame, key: Column, time: Column) -> bool:
+async def _come_back(frame: DataFrame, key: Column, time: Column) -> bool:
     """Whether a row's key is, on average, present for over half of the table's time."""
     spans = frame.groupBy(key.alias("key")).agg(
         F.count("*").alias("rows"), F.min(time).alias("first"), F.max(time).alias("last")
     )
     test = "2 * sum(rows * (last - first)) > sum(rows) * (max(last) - min(first))"
-    return bool(spans.selectExpr(test).collect()[0][0])
+    return bool((await aggregate(spans, F.expr(test)))[0])
 
 
 def _listed(features: Sequence[Feature]) -> str:
     return ", ".join(feature.name for feature in features)
 
 
-def _measure_vectors(frame: DataFrame, features: Sequence[Feature], chosen: bool) -> list[Feature]:
+async def _measure_vectors(
+    frame: DataFrame, features: Sequence[Feature], chosen: bool
+) -> list[Feature]:
     """Give each vector its length. One without a fixed length is dropped, unless `chosen`."""
     vectors = [feature for feature in features if feature.kind == "vector"]
     columns = Columns(frame)
     sizes = [F.array_size(columns.feature(vector, "UTC")) for vector in vectors]
-    found = frame.agg(*(F.array(F.min(size), F.max(size)) for size in sizes)).collect()[0]
+    found = await aggregate(frame, *(F.array(F.min(size), F.max(size)) for size in sizes))
     lengths = dict(zip(vectors, found, strict=True))
     kept = []
     for feature in features:

@@ -3,39 +3,41 @@
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from cqrspark.data.schema import Schema
 from cqrspark.diagnostics.overlap.in_spark import find_training_rows
 from cqrspark.errors import DataError
-from cqrspark.saved.contents import Forecaster, ModelContents
-from cqrspark.spark.checksum import Part, RowChecksum
+from cqrspark.saved.contents import ModelContents
+from cqrspark.saved.forecaster import Forecaster
+from cqrspark.spark.checksum import Part
+from cqrspark.spark.deferred import together
 from cqrspark.spark.expressions import finite
 from cqrspark.transforms.series.following import not_counted
 from cqrspark.warning import warn
-from cqrspark.workflows.rows.labelled import LabelledRows
 from cqrspark.workflows.rows.recent import batch_rows
-from cqrspark.workflows.splits.split import whole
 
-_HARMLESS_OVERLAP = 0.05  # it costs a 90% interval half a point at most
+# This share of training rows costs a 90% interval half a point at most.
+_HARMLESS_OVERLAP = 0.05
 
 
-def fresh_part(part: Part, rows: LabelledRows, model: ModelContents) -> Part:
+async def fresh_part(part: Part, schema: Schema, model: ModelContents) -> Part:
+    """The rows that neither trained the model nor went into its series. A warning names others."""
     if series := model.source.series:
-        fresh = not_counted(part, rows, series)
-        if known := part.tally.rows - fresh.tally.rows:
+        fresh = await Part.of(not_counted(part.frame, schema, series))
+        if known := part.rows - fresh.rows:
             warn(
                 f"{known:,} of these rows are left out: their series have had a label at that "
                 "time, or have moved on too far since."
             )
         return fresh
-    if model.timing and "time" in part.frame.columns:
-        part = _after_history(part, model.facts["backtest"]["until"])
-    return _unrecognized(part, rows, model.source) if part.tally.rows else part
+    if model.timing and schema.time:
+        part = await _after_history(part, model.timing.until)
+    return await _unrecognized(part, schema, model.source) if part.rows else part
 
 
-def _after_history(part: Part, until: float) -> Part:
+async def _after_history(part: Part, until: float) -> Part:
     """The model knows those days, even where a row has changed since or was not there yet."""
-    frame = part.frame.where((F.col("time") > until) | ~finite(F.col("time")))
-    later = Part(frame, RowChecksum.of(frame))
-    if not (earlier := part.tally.rows - later.tally.rows):
+    later = await Part.of(part.frame.where((F.col("time") > until) | ~finite(F.col("time"))))
+    if not (earlier := part.rows - later.rows):
         return part
     warn(
         f"{earlier:,} of these rows are from the history that trained the model, and are left "
@@ -44,7 +46,7 @@ def _after_history(part: Part, until: float) -> Part:
     return later
 
 
-def _unrecognized(part: Part, rows: LabelledRows, source: Forecaster) -> Part:
+async def _unrecognized(part: Part, schema: Schema, source: Forecaster) -> Part:
     if source.training_rows is None:
         if source.learner:
             warn(
@@ -52,8 +54,8 @@ def _unrecognized(part: Part, rows: LabelledRows, source: Forecaster) -> Part:
                 "Make sure that none are among these, or fit it again."
             )
         return part
-    (share, is_certain), others = find_training_rows(
-        part.frame, rows.inputs(source.encoding.features), source
+    (share, is_certain), others = await find_training_rows(
+        part.frame, schema, source.encoding, source.training_rows
     )
     if not share:
         return part
@@ -68,7 +70,7 @@ def _unrecognized(part: Part, rows: LabelledRows, source: Forecaster) -> Part:
         return part
     if source.training_rows.is_complete:
         warn(f"{found} trained the model, and are left out.")
-        return Part(others, RowChecksum.of(others))
+        return await Part.of(others)
     if share < _HARMLESS_OVERLAP:
         warn(f"{found} trained the model. Filter them out: they lower its coverage.")
         return part
@@ -78,13 +80,14 @@ def _unrecognized(part: Part, rows: LabelledRows, source: Forecaster) -> Part:
     )
 
 
-def seen_share(frame: DataFrame, model: ModelContents, keys: tuple[str, ...] | None) -> float:
-    """The share that the series have had, or 1 if these are the rows of the latest batch."""
-    series, latest = model.source.series, model.facts.get("latest_batch")
-    if not (series or latest):
+async def seen_share(frame: DataFrame, model: ModelContents, keys: tuple[str, ...] | None) -> float:
+    """The share of a table that the series have had, or 1 if it is the model's latest batch."""
+    series = model.source.series
+    if not (series or model.latest_batch):
         return 0.0
     rows = batch_rows(frame, model, keys)
-    part = whole(rows).calibration
+    counting = Part.of(not_counted(rows.usable, rows.schema, series)) if series else None
+    (part, _), fresh = await together(rows.counted(), counting)
     if series:
-        return 1 - not_counted(part, rows, series).tally.rows / max(part.tally.rows, 1)
-    return float([*part.tally] == latest)
+        return 1 - fresh.rows / max(part.rows, 1)
+    return float(part.checksum == model.latest_batch)

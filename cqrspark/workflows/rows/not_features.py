@@ -1,29 +1,38 @@
-"""Recognizing the columns that some model's scoring wrote, under any prefix.
+"""Recognizing the columns that are no features: a model's earlier outputs, and a tool's own.
 
-That model may have trained on these very rows. Its outputs then know their labels, in the
-calibration rows too, and a model that leans on them fails on new rows.
+A model may have trained on these very rows. Its outputs then know their labels, in the calibration
+rows too, and a model that leans on them fails on new rows. New rows lack a tool's columns.
 """
 
 import re
 from collections.abc import Iterable
 from itertools import product
 
-from cqrspark.conformal.outputs import OUTPUTS, PREDICTION, PROBABILITY, QUANTILE, STATUS, Output
+from cqrspark.conformal.calibrator import calibrator_kinds
+from cqrspark.conformal.columns import (
+    LOWER,
+    PREDICTION,
+    PROBABILITY,
+    STATUS,
+    UPPER,
+    Output,
+)
 from cqrspark.spark import compat
 
 
 def earlier_outputs(names: Iterable[str]) -> tuple[list[str], list[str]]:
     """The names that are a model's outputs, and the predictions that stand alone and may be."""
-    names = list(names)
+    names, of_intervals = list(names), (PREDICTION, LOWER, UPPER)
+    outputs = [STATUS, *(each for kind in calibrator_kinds() for each in kind.kinds_of_column)]
     families: dict[str, dict[str, tuple[Output, int]]] = {}
-    for name, output in product(names, OUTPUTS):
+    for name, output in product(names, outputs):
         level = r"_(\d\d?)(?:_\d+)?" if output.per_level else "()"
         if match := re.fullmatch(f"(.*){output.stem}{level}", name.lower(), re.DOTALL):
             families.setdefault(match[1], {})[name] = output, int(match[2] or 0)
     certain, alone = [name for name in names if name.lower().endswith(PROBABILITY)], []
     for prefix, family in families.items():
-        if STATUS not in (output for output, _ in family.values()):  # users have quantiles too
-            family = {name: found for name, found in family.items() if found[0] != QUANTILE}
+        if STATUS not in (output for output, _ in family.values()):  # Users have quantiles too.
+            family = {name: found for name, found in family.items() if found[0] in of_intervals}
         kinds = {output for output, _ in family.values()}
         if STATUS in kinds or (PREDICTION in kinds and len(kinds) > 1):
             certain += [*family]

@@ -1,88 +1,69 @@
-"""Appending the interval columns to a DataFrame, lazily."""
+"""Appending the output columns to a DataFrame, lazily."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from cqrspark.conformal.outputs import PROBABILITY, Output, output_columns
+from cqrspark.conformal.columns import PROBABILITY, Output
+from cqrspark.data.batch import Batch
 from cqrspark.data.columns import Columns
 from cqrspark.data.encoding import Encoding
 from cqrspark.data.kind import Feature
+from cqrspark.data.schema import Schema
 from cqrspark.data.text.unreadable import parsed_features, readings
 from cqrspark.saved.contents import ModelContents
 from cqrspark.spark import shipping
+from cqrspark.spark.aggregates import aggregate, run
 from cqrspark.spark.udf import BatchFunction, batch_column
 from cqrspark.workflows.score.batch import batch_outputs, distribution_in, probabilities
 
-Shipper = Callable[[SparkSession], Any]  # gives the model as `shipping.shipped` returns it
+Shipper = Callable[[SparkSession], Any]  # It gives the model as `shipping.shipped` returns it.
 
 
 def transform(frame: DataFrame, model: ModelContents, ship: Shipper) -> DataFrame:
-    columns = Columns(frame)
+    """The user's table with the model's `output_cols`."""
+    columns, settings = Columns(frame), model.settings
     inputs = _inputs(columns, model)
-    columns.check_free(model.settings.output_cols)
-    return with_outputs(frame, inputs, model, ship(frame.sparkSession), as_named=True)
+    columns.check_free(settings.output_cols)
+    handle = ship(frame.sparkSession)
+    return appended(frame, batch_outputs, handle, inputs, settings.outputs, settings.output_prefix)
 
 
 def probability_above(
     frame: DataFrame, model: ModelContents, ship: Shipper, threshold: float | str
 ) -> DataFrame:
+    """The user's table with the probability that each label exceeds a number, or a column."""
     distribution_in(model)
-    columns, spark, name = (
-        Columns(frame),
-        frame.sparkSession,
-        model.settings.output_prefix + PROBABILITY,
-    )
-    given = (
-        columns.number(threshold, "threshold") if isinstance(threshold, str) else F.lit(threshold)
-    )
-    inputs = [*_inputs(columns, model), given]
+    columns, spark = Columns(frame), frame.sparkSession
+    is_column, name = isinstance(threshold, str), model.settings.output_prefix + PROBABILITY
+    given = columns.number(str(threshold), "threshold") if is_column else F.lit(threshold)
+    inputs = replace(_inputs(columns, model), others={"threshold": given})
     columns.check_free([name])
     result = batch_column(spark, probabilities, ship(spark), inputs, {PROBABILITY: "double"})
     return frame.select("*", result[PROBABILITY].alias(name))
 
 
-def _inputs(columns: Columns, model: ModelContents) -> list[Column]:
-    settings, inputs = model.settings, columns.features(model.source.encoding)
-    if settings.group_cols:
-        inputs.append(columns.key(settings.group_cols, "group_cols"))
-    if settings.weight_col:
-        inputs.append(columns.number(settings.weight_col, "weight_col"))
-    return inputs
-
-
-def with_outputs(
-    frame: DataFrame,
-    inputs: Sequence[Column],
-    model: ModelContents,
-    handle: Any,
-    as_named: bool = False,
-) -> DataFrame:
-    """`inputs` are as `batch_outputs` takes them, and `handle` is the shipped model.
-
-    The columns are every output under its plain name, or `as_named` the model's `output_cols`.
-    """
-    settings = model.settings
-    if as_named:
-        return appended(
-            frame, batch_outputs, handle, inputs, settings.outputs, settings.output_prefix
-        )
-    outputs = output_columns(settings.coverage, settings.quantiles)
-    return appended(frame, batch_outputs, handle, inputs, outputs)
+def with_plain_outputs(rows: DataFrame, schema: Schema, model: ModelContents) -> DataFrame:
+    """Rows under the plain names of a `Schema`, with every output column and no prefix."""
+    inputs = schema.batch(F.col, model.source.encoding.names, "group", "weight")
+    handle = shipping.shipped(rows.sparkSession, model)
+    return appended(rows, batch_outputs, handle, inputs, model.settings.all_outputs)
 
 
 def appended(
     frame: DataFrame,
     function: BatchFunction,
     handle: Any,
-    inputs: Sequence[Column],
-    outputs: Mapping[str, tuple[Output, int | None]],
+    inputs: Batch,
+    outputs: Mapping[str, Output],
     prefix: str = "",
 ) -> DataFrame:
+    """The frame with the `outputs` of a function. The arguments are those of `batch_column`."""
     types, named = {}, []
-    for name, (output, _) in outputs.items():
+    for name, output in outputs.items():
         # A byte crosses from Python faster than a text does.
         types[name], value = "tinyint" if output.words else "double", F.col(f"_cqrspark.{name}")
         if output.words:
@@ -92,25 +73,33 @@ def appended(
     return frame.select("*", result.alias("_cqrspark")).select("*", *named).drop("_cqrspark")
 
 
-def reading_column(
-    spark: SparkSession, features: Sequence[Feature], texts: Sequence[Column]
-) -> Column:
+def reading_column(spark: SparkSession, features: Sequence[Feature], texts: Batch) -> Column:
     """A struct of the `readings` of features that are all read from text."""
     types = {"value": "double", "unread": "boolean"}
     outputs = {f"{name}_{i}": types[name] for i in range(len(features)) for name in types}
     return batch_column(spark, readings, shipping.shipped(spark, features), texts, outputs)
 
 
-def count_unread(frame: DataFrame, features: Sequence[Feature]) -> dict[str, int]:
-    """From a frame whose `reading` is their `reading_column`."""
+async def count_unread(frame: DataFrame, features: Sequence[Feature]) -> dict[str, int]:
+    """By feature, the unreadable texts. The frame's `reading` is their `reading_column`."""
     sums = (F.count_if(f"reading.unread_{i}") for i in range(len(features)))
-    counts = zip(features, frame.agg(*sums).collect()[0], strict=True)
+    counts = zip(features, await aggregate(frame, *sums), strict=True)
     return {feature.name: count for feature, count in counts if count}
 
 
 def unreadable(frame: DataFrame, encoding: Encoding) -> dict[str, int]:
+    """`count_unread` of a user's table."""
     if not (features := parsed_features(encoding.features)):
         return {}
-    texts = [Columns(frame).feature(feature, encoding.time_zone) for feature in features]
+    texts = Batch({f.name: Columns(frame).feature(f, encoding.time_zone) for f in features})
     reading = reading_column(frame.sparkSession, features, texts)
-    return count_unread(frame.select(reading.alias("reading")), features)
+    return run(count_unread(frame.select(reading.alias("reading")), features))
+
+
+def _inputs(columns: Columns, model: ModelContents) -> Batch:
+    groups, weight = model.settings.group_cols, model.settings.weight_col
+    return Batch(
+        columns.features(model.source.encoding),
+        group=columns.key(groups, "group_cols") if groups else None,
+        weight=columns.number(weight, "weight_col") if weight else None,
+    )

@@ -1,12 +1,14 @@
 """Scoring a pandas frame without Spark."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from cqrspark.conformal.outputs import PROBABILITY, Output, output_columns
+from cqrspark.conformal.columns import PROBABILITY, STATUS, Output, interval_columns
+from cqrspark.data.batch import Batch
 from cqrspark.data.encoding import Encoding
 from cqrspark.data.keys import group_key, key_from_pandas
 from cqrspark.data.kind import Feature
@@ -18,7 +20,7 @@ from cqrspark.data.pandas_columns import (
 )
 from cqrspark.data.text.parsed import unreadable_sentence
 from cqrspark.data.text.unreadable import unreadable_in
-from cqrspark.diagnostics.time.past_horizon import PastHorizon, watched_timing
+from cqrspark.diagnostics.time.past_horizon import PastHorizon
 from cqrspark.errors import DataError
 from cqrspark.saved.contents import ModelContents
 from cqrspark.warning import warn
@@ -36,73 +38,73 @@ from cqrspark.workflows.score.batch import (
 def pandas_outputs(model: ModelContents, frame: pd.DataFrame) -> pd.DataFrame:
     """The new columns alone, on the index of `frame`."""
     settings = model.settings
-    results = _spelt(batch_outputs(model, _inputs(model, frame)), settings.outputs)
+    results = _with_words(batch_outputs(model, _inputs(model, frame)), settings.outputs)
     return pd.DataFrame(results, index=frame.index).add_prefix(settings.output_prefix)
 
 
 def pandas_probability(
     model: ModelContents, frame: pd.DataFrame, threshold: float | str
 ) -> pd.Series:
+    """The probability that each label exceeds a number, or a column, on the index of `frame`."""
     distribution_in(model)
     if isinstance(threshold, str):
         given = pandas_numbers(frame, threshold, "threshold")
     else:
         given = pa.array(np.full(len(frame), threshold))
-    found = probabilities(model, [*_inputs(model, frame), given])[PROBABILITY]
-    return pd.Series(found, frame.index, name=model.settings.output_prefix + PROBABILITY)
+    found = probabilities(model, replace(_inputs(model, frame), others={"threshold": given}))
+    name = model.settings.output_prefix + PROBABILITY
+    return pd.Series(found[PROBABILITY], frame.index, name=name)
 
 
 def pandas_totals(model: ModelContents, frame: pd.DataFrame) -> pd.DataFrame:
+    """A row for each bundle: its `total_cols`, its `rows` and its outputs."""
     totals_in(model)
-    settings, features = model.settings, len(model.source.encoding.features)
+    settings = model.settings
     keys = [pandas_column(frame, name) for name in settings.total_cols or ()]
     texts = key_from_pandas(keys).to_numpy(zero_copy_only=False)
-    bundles, inputs = (
-        pd.factorize(texts)[0],
-        _inputs(model, frame, with_groups=settings.totals_have_groups),
-    )
-    firsts, moments = (
-        np.unique(bundles, return_index=True)[1],
-        row_moments(model, inputs[:features]),
-    )
-    mean, deviation = moments["mean"], moments["deviation"]
-    mean[texts == group_key([None] * len(keys))] = np.nan
-    # In rising order, as Spark adds them.
-    sums = [
-        np.bincount(bundles[np.argsort(each)], np.sort(each))
-        for each in (mean, deviation, deviation**2, *(moments[name] for name in limit_names(model)))
-    ]
-    rows = np.bincount(bundles)
-    columns = [
-        *map(pa.array, (rows, *sums)),
-        *(each.take(pa.array(firsts)) for each in inputs[features:]),
-    ]
-    results = _spelt(total_outputs(model, columns), output_columns(settings.coverage))
+    bundles, batch = pd.factorize(texts)[0], _inputs(model, frame, settings.totals_have_groups)
+    moments = row_moments(model, batch)
+    # Rows without any of `total_cols` are no bundle, and are only counted.
+    moments["mean"][texts == group_key([None] * len(keys))] = np.nan
+    moments["variance"] = moments["deviation"] ** 2
+
+    def summed(values: np.ndarray) -> pa.Array:  # It adds in rising order, as Spark does.
+        return pa.array(np.bincount(bundles[np.argsort(values)], np.sort(values)))
+
+    rows, firsts = np.bincount(bundles), np.unique(bundles, return_index=True)[1]
+    names = ("mean", "deviation", "variance", *limit_names(model))
+    sums = {"rows": pa.array(rows), **{name: summed(moments[name]) for name in names}}
+    group = None if batch.group is None else batch.group.take(pa.array(firsts))
+    kinds = {**interval_columns(settings.coverage), STATUS.name(): STATUS}
+    results = _with_words(total_outputs(model, Batch(group=group, others=sums)), kinds)
     outputs = pd.DataFrame(results).add_prefix(settings.output_prefix)[settings.total_output_cols]
     named = pd.DataFrame({key.name: key.iloc[firsts].reset_index(drop=True) for key in keys})
     return pd.concat([named.assign(rows=rows), outputs], axis=1)
 
 
-def _inputs(model: ModelContents, frame: pd.DataFrame, with_groups: bool = True) -> list[pa.Array]:
-    encoding, settings = model.source.encoding, model.settings
-    columns = [
-        pandas_feature(pandas_source(frame, f), f, encoding.time_zone) for f in encoding.features
-    ]
-    if counts := unreadable_in(encoding.features, columns):
+def _inputs(model: ModelContents, frame: pd.DataFrame, with_groups: bool = True) -> Batch:
+    encoding, settings, zone = (
+        model.source.encoding,
+        model.settings,
+        model.source.encoding.time_zone,
+    )
+    batch = Batch(
+        {f.name: pandas_feature(pandas_source(frame, f), f, zone) for f in encoding.features}
+    )
+    if counts := unreadable_in(encoding.features, batch):
         warn(unreadable_sentence(counts), raised=True)
     _warn_past_horizon(model, frame)
     if settings.group_cols and with_groups:
-        columns.append(
-            key_from_pandas([pandas_column(frame, name) for name in settings.group_cols])
-        )
+        groups = [pandas_column(frame, name) for name in settings.group_cols]
+        batch = replace(batch, group=key_from_pandas(groups))
     if settings.weight_col:
-        columns.append(pandas_numbers(frame, settings.weight_col, "weight_col"))
-    return columns
+        batch = replace(batch, weight=pandas_numbers(frame, settings.weight_col, "weight_col"))
+    return batch
 
 
 def _warn_past_horizon(model: ModelContents, frame: pd.DataFrame) -> None:
     """`time_col` need not be a feature, so a frame may lack it, or hold something else there."""
-    timing, name = watched_timing(model), model.settings.time_col or ""
+    timing, name = model.watched_timing, model.settings.time_col or ""
     if not timing or sum(str(each).lower() == name.lower() for each in frame.columns) != 1:
         return
     zone = model.source.encoding.time_zone
@@ -112,15 +114,15 @@ def _warn_past_horizon(model: ModelContents, frame: pd.DataFrame) -> None:
         form = pandas_feature(pandas_column(frame, name), time, zone)
     except DataError:
         return
-    found = PastHorizon.of(Encoding((time,), zone).matrix([form])[:, 0], timing)
+    found = PastHorizon.of(Encoding((time,), zone).matrix({name: form})[:, 0], timing)
     if found.past:
         warn(found.warning(timing))
 
 
-def _spelt(
-    results: Mapping[str, np.ndarray], outputs: Mapping[str, tuple[Output, int | None]]
+def _with_words(
+    results: Mapping[str, np.ndarray], outputs: Mapping[str, Output]
 ) -> dict[str, np.ndarray]:
     return {
         name: np.array(output.words, object)[results[name]] if output.words else results[name]
-        for name, (output, _) in outputs.items()
+        for name, output in outputs.items()
     }

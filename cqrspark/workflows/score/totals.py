@@ -1,14 +1,14 @@
 """A DataFrame with one row for each bundle, and an interval for its total."""
 
-from collections.abc import Sequence
 from typing import Any
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.conformal.outputs import output_columns
-from cqrspark.conformal.totals.bundles import BundleSums
-from cqrspark.conformal.totals.in_spark import sum_columns
+from cqrspark.conformal.columns import STATUS, interval_columns
+from cqrspark.conformal.outputs.totals.bundles import BundleSums
+from cqrspark.conformal.outputs.totals.in_spark import sum_columns
+from cqrspark.data.batch import Batch
 from cqrspark.data.columns import Columns
 from cqrspark.data.keys import group_key
 from cqrspark.data.quoting import column
@@ -18,31 +18,28 @@ from cqrspark.workflows.score.batch import limit_names, row_moments, total_outpu
 from cqrspark.workflows.score.dataframe import Shipper, appended
 
 
-def with_moments(
-    rows: DataFrame, features: Sequence[Column], model: ModelContents, handle: Any
-) -> DataFrame:
+def with_moments(rows: DataFrame, features: Batch, model: ModelContents, handle: Any) -> DataFrame:
+    """The rows with their `row_moments`, as the struct `_cqrspark`."""
     types = dict.fromkeys(["mean", "deviation", *limit_names(model)], "double")
     moments = batch_column(rows.sparkSession, row_moments, handle, features, types)
     return rows.withColumn("_cqrspark", moments)
 
 
 def with_totals(bundles: DataFrame, model: ModelContents, handle: Any) -> DataFrame:
-    """From the `sum_columns`, and the `group` if totals have groups."""
-    settings = model.settings
-    names = [
-        *BundleSums._fields,
-        *limit_names(model),
-        *(["group"] if settings.totals_have_groups else []),
-    ]
-    inputs = [*map(F.col, names)]
-    return appended(bundles, total_outputs, handle, inputs, output_columns(settings.coverage))
+    """The bundles with their outputs, from their `sum_columns` and any `group`."""
+    settings, names = model.settings, [*BundleSums._fields, *limit_names(model)]
+    group = F.col("group") if settings.totals_have_groups else None
+    inputs = Batch(group=group, others={name: F.col(name) for name in names})
+    outputs = {**interval_columns(settings.coverage), STATUS.name(): STATUS}
+    return appended(bundles, total_outputs, handle, inputs, outputs)
 
 
 def totals(frame: DataFrame, model: ModelContents, ship: Shipper) -> DataFrame:
+    """A row for each bundle of the user's table: its `total_cols`, its `rows` and its outputs."""
     totals_in(model)
     settings, encoding, columns = model.settings, model.source.encoding, Columns(frame)
     names = [columns.field(name, "total_cols").name for name in settings.total_cols or ()]
-    features = columns.features(encoding)
+    features = Batch(columns.features(encoding))
     keys = {f"k{i}": column(name) for i, name in enumerate(names)}
     keys["named"] = columns.key(names, "total_cols") != group_key([None] * len(names))
     if settings.totals_have_groups:

@@ -1,132 +1,154 @@
-"""The third step of a fit: a source of bands, trained on the driver or on workers."""
+"""The third step of a fit: one loop that trains each fold, of a split and of a backtest alike."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from cqrspark.conformal.forecast import Band, Forecast
 from cqrspark.conformal.rule import Rule
+from cqrspark.data.batch import Batch
 from cqrspark.data.encoding import Encoding
+from cqrspark.data.kind import doubles
+from cqrspark.data.schema import Schema
 from cqrspark.diagnostics.overlap.fingerprints import TrainingRows, sample_share
-from cqrspark.fitting.outlook import outlook_facts
-from cqrspark.fitting.parts import with_surplus_training
-from cqrspark.fitting.rehearsals import Rehearsal, on_rows, rehearse
-from cqrspark.fitting.sample_task import prepare_in_task
-from cqrspark.fitting.training_table import Backtest, Prepared, prepare
-from cqrspark.progress import log, step
-from cqrspark.saved.contents import Forecaster
+from cqrspark.learners.bands import BandModel
+from cqrspark.progress import step
+from cqrspark.saved.forecaster import Forecaster
 from cqrspark.settings import Settings
-from cqrspark.spark.checksum import Part, RowChecksum
-from cqrspark.transforms.entities.in_spark import totals_in_spark
-from cqrspark.workflows.rows.labelled import LabelledRows
+from cqrspark.transforms.series.follower import Follower
+from cqrspark.workflows.splits.folds import Folds
 from cqrspark.workflows.splits.split import Split
-from cqrspark.workflows.train import on_driver as collecting
-from cqrspark.workflows.train.findings import (
-    Learned,
-    log_findings,
-    log_reading,
-    sampled_fingerprints,
-)
-from cqrspark.workflows.train.latest_rows import check_latest_rows
-from cqrspark.workflows.train.on_workers import train_on_workers
+from cqrspark.workflows.train.findings import Findings, log_reading, time_findings, warn_of_findings
+from cqrspark.workflows.train.on_driver import DriverTrainer
+from cqrspark.workflows.train.on_workers import WorkerTrainer
+from cqrspark.workflows.train.trainer import Trainer, sums_of_part
 
 
-class TrainedSource(NamedTuple):
-    source: Forecaster
-    rule: Rule  # to calibrate it by
+@dataclass(frozen=True)
+class FoldForecaster:
+    """A backtest's models at its origins. Each scores the rows of its own block.
+
+    Attributes:
+        by_block: The models, by the block that they score.
+        added: The names of the series' columns, which the rows bring along.
+    """
+
+    by_block: Mapping[int, Forecaster]
+    added: tuple[str, ...]
+
+    @property
+    def _first(self) -> Forecaster:
+        return next(iter(self.by_block.values()))
+
+    @property
+    def encoding(self) -> Encoding:
+        """The encoding that they all share."""
+        return self._first.encoding
+
+    def forecast(self, batch: Batch) -> Forecast:
+        """As `Forecaster.forecast`, for rows with their `block`."""
+        first, blocks = self._first, doubles(batch.block)
+        assert first.learner
+        edges = np.full((3, first.levels, batch.rows), np.nan)
+        # One curve serves all the blocks, so that a row's score does not depend on its batch.
+        curve = first.learner.blank_curve(batch.rows)
+        for block, model in self.by_block.items():
+            if len(rows := np.flatnonzero(blocks == block)):
+                own = batch.take(rows)
+                edges[:, :, rows], _, part, _ = model.forecast(own, [own[n] for n in self.added])
+                if curve and part:
+                    curve.knots[:, rows] = part.knots
+        return Forecast(Band(*edges), np.zeros(batch.rows, bool), curve, first.limits(batch))
+
+
+class TrainedFolds(NamedTuple):
+    """What training gives.
+
+    Attributes:
+        final: The model that the user gets.
+        scoring: What scores the calibration rows. In a split that is `final` itself.
+        rule: The rule that those scores are to be made by.
+        facts: What `model.facts` is to say of the learner.
+    """
+
+    final: Forecaster
+    scoring: Forecaster | FoldForecaster
+    rule: Rule
     facts: dict[str, Any]
-    parts: Split  # without the calibration rows that went into entities
-    rehearsals: tuple[Forecaster, ...] = ()  # a backtest's model at each origin
 
 
-class _Trainer(NamedTuple):
-    prepared: Prepared
-    parts: Split
-    rehearsal: Rehearsal
-    learn: Callable[[Prepared], tuple[Learned, TrainingRows]]  # from all the rows
+async def start_training(
+    split: Split, settings: Settings, follower: Follower | None, tasks: int
+) -> Trainer:
+    """Fit the preprocessing on the training rows: on the driver, unless there are `tasks`."""
+    trainer: Trainer
+    with step(f"Preparing {split.parts.training.rows:,} training rows"):
+        if tasks:
+            trainer = await WorkerTrainer.of(split, settings, follower, tasks)
+        else:
+            trainer = await DriverTrainer.of(split, settings, follower)
+    log_reading(trainer.preprocessing)
+    return trainer
 
 
-def train_source(
-    parts: Split,
-    rows: LabelledRows,
-    settings: Settings,
-    tasks: int,
-    backtest: Backtest | None = None,
-) -> TrainedSource:
-    levels, (lowest_col, highest_col) = len(settings.coverage), settings.limit_cols
-    source_of = partial(Forecaster, lowest_col=lowest_col, highest_col=highest_col)
-    if settings.quantile_cols:
-        given = source_of(Encoding(rows.features, rows.time_zone), None, levels)
-        return TrainedSource(given, settings.rule, {"learner": {"name": "quantile_cols"}}, parts)
-    if settings.keys_recur(feature.name for feature in rows.features):
-        # No fold should then hide a key from the learner.
-        keyless = replace(parts.training, frame=parts.training.frame.drop("key"))
-        parts = replace(parts, training=keyless)
-    with step(f"Training on {parts.training.tally.rows:,} rows"):
-        given_rows = parts, rows, settings, backtest
-        prepared, parts, rehearsal, learn = (
-            _on_workers(*given_rows, tasks) if tasks else _on_driver(*given_rows)
-        )
-        earlier, prepared = rehearse(prepared, rehearsal) if backtest else ([], prepared)
-        learned, remembered = learn(prepared)
-    if parts.unused:
-        log.info("%s earlier rows exceed max_train_rows and are not used", f"{parts.unused:,}")
-    log_findings(learned, settings.point_col)
-    custom = f"custom ({type(settings.learner).__name__})"
-    name = settings.learner if isinstance(settings.learner, str) else custom
-    facts = {"learner": {"name": name, **learned.notes}, "importances": learned.importances}
-    facts |= {"latest_rows": learned.latest_rows} if learned.latest_rows else {}
-    if outlook := prepared.preparation.outlook:
-        facts["backtest"] = outlook_facts(outlook, prepared.encoding)
-    needs_point = True if settings.point_col else None
-    encoding, profile = prepared.encoding, learned.profile
-    source = source_of(encoding, learned.bands, levels, remembered, needs_point, profile)
-    rehearsals = (source_of(encoding, each.bands, levels) for each in earlier)
-    return TrainedSource(source, learned.rule, facts, parts, tuple(rehearsals))
+async def train_folds(trainer: Trainer, folds: Folds) -> TrainedFolds:
+    """Train a model for each fold. The others keep the hyperparameters of the first."""
+    preprocessing, rows = trainer.preprocessing, trainer.part.rows
+    settings, encoding = preprocessing.settings, preprocessing.encoding
+    # The model keeps this share of its training rows' fingerprints, to know them again.
+    remembered = sample_share(rows + (folds.for_entities.rows if folds.for_entities else 0))
+    prints, models = np.empty(0, np.uint64), {}
+    with step(f"Training on {rows:,} rows"):
+        if entities := preprocessing.entities:
+            preprocessing = preprocessing.with_sums(await trainer.entity_sums(entities))
+            if part := folds.for_entities:
+                sums, prints = await sums_of_part(part, preprocessing, entities, remembered)
+                preprocessing = preprocessing.with_sums(sums)
+        frozen = None
+        for fold in folds.each:
+            models[fold] = await trainer.train(fold, preprocessing, frozen, remembered)
+            frozen = frozen or models[fold].frozen
+
+    last = models[folds.each[-1]]
+    assert last.findings
+    warn_of_findings(last.findings, last.notes, settings.point_col)
+    final = replace(
+        _forecaster(encoding, last.bands, settings),
+        training_rows=TrainingRows.of(np.append(prints, last.fingerprints), remembered),
+        needs_point=True if settings.point_col else None,
+        profile=last.findings.profile,
+    )
+    facts = _facts(settings, last.notes, last.findings)
+    if folds.each[-1].scores:
+        return TrainedFolds(final, final, last.rule, facts)
+    by_block = {
+        fold.end: _forecaster(encoding, model.bands, settings)
+        for fold, model in models.items()
+        if fold.scores and fold.end is not None
+    }
+    facts["backtest"] = {**time_findings(preprocessing), "origins": len(by_block)}
+    return TrainedFolds(
+        final, FoldForecaster(by_block, preprocessing.schema.added), last.rule, facts
+    )
 
 
-def _on_driver(
-    parts: Split, rows: LabelledRows, settings: Settings, backtest: Backtest | None
-) -> _Trainer:
-    table, threads = collecting.collect(parts.training, rows), collecting.driver_threads()
-    thinning = 1 + (parts.surplus.tally.rows / len(table) if parts.surplus else 0)
-    how = settings, threads, thinning, backtest
-    prepared, data = prepare(table, rows.features, rows.time_zone, *how)
-    del table
-    log_reading(rows.features, prepared)
-    prepared, prints = prepared.counting(data), np.empty(0, np.uint64)
-    share, has_entities = sample_share(len(data)), prepared.preparation.entities
-    if has_entities and parts.surplus and (full := with_surplus_training(parts, settings)):
-        share = sample_share(len(data) + parts.surplus.tally.rows)
-        totals, prints = totals_in_spark(parts.surplus, prepared, share)
-        prepared, parts = prepared.adding(totals), full
-
-    def learn(prepared: Prepared) -> tuple[Learned, TrainingRows]:
-        learned = Learned.of(prepared.train(data), prepared)
-        latest = check_latest_rows(data, prepared, learned.bands)
-        own = sampled_fingerprints(data, prepared, share)
-        return learned._replace(latest_rows=latest), TrainingRows.of(np.append(prints, own), share)
-
-    return _Trainer(prepared, parts, on_rows(data), learn)
+def given_quantiles(schema: Schema, settings: Settings) -> TrainedFolds:
+    """What takes the place of training where the user brings `quantile_cols`."""
+    given = _forecaster(Encoding(schema.features, schema.time_zone), None, settings)
+    return TrainedFolds(given, given, settings.rule, {"learner": {"name": "quantile_cols"}})
 
 
-def _on_workers(
-    parts: Split, rows: LabelledRows, settings: Settings, backtest: Backtest | None, tasks: int
-) -> _Trainer:
-    part, share = parts.training, sample_share(parts.training.tally.rows)
-    prepared = prepare_in_task(part, rows, settings, backtest)
-    log_reading(rows.features, prepared)
-    if prepared.preparation.entities:
-        prepared = prepared.adding(totals_in_spark(part, prepared, remembered=0.0)[0])
+def _forecaster(encoding: Encoding, bands: BandModel | None, settings: Settings) -> Forecaster:
+    lowest, highest = settings.limit_cols
+    return Forecaster(
+        encoding, bands, len(settings.coverage), lowest_col=lowest, highest_col=highest
+    )
 
-    def rehearsal(prepared: Prepared, block: int) -> Learned:
-        earlier = part.frame.where(f"block < {block}")
-        return train_on_workers(Part(earlier, RowChecksum.of(earlier)), prepared, 0.0, tasks)[0]
 
-    def learn(prepared: Prepared) -> tuple[Learned, TrainingRows]:
-        learned, prints = train_on_workers(part, prepared, share, tasks)
-        return learned, TrainingRows.of(prints, share)
-
-    return _Trainer(prepared, parts, rehearsal, learn)
+def _facts(settings: Settings, notes: Mapping[str, Any], findings: Findings) -> dict[str, Any]:
+    learner = settings.learner
+    name = learner if isinstance(learner, str) else f"custom ({type(learner).__name__})"
+    facts = {"learner": {"name": name, **notes}, "importances": findings.importances}
+    return facts | ({"latest_rows": findings.latest_rows} if findings.latest_rows else {})

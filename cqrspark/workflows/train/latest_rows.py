@@ -14,11 +14,12 @@ from cqrspark.conformal.evidence import shortfall_p_value
 from cqrspark.conformal.ranks import independent_in
 from cqrspark.data.kinds import MOMENTS
 from cqrspark.data.time.kinds import DAY
-from cqrspark.fitting.training_table import Prepared
 from cqrspark.learners.bands import BandModel
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.progress import step
 from cqrspark.warning import warn
+from cqrspark.workflows.train.model import train_model
+from cqrspark.workflows.train.preprocessing import Preprocessing
 
 _MIN_ROWS, _MAX_ROWS, _MAX_CELLS = 500, 20_000, 2_000_000
 _MAX_DATES, _BLOCKS = 5, 20
@@ -29,11 +30,18 @@ _TOLERANCE, _FALSE_ALARMS = 0.01, 0.01
 
 
 def check_latest_rows(
-    data: TrainingSet, prepared: Prepared, bands: BandModel
+    data: TrainingSet, preprocessing: Preprocessing, bands: BandModel
 ) -> dict[str, Any] | None:
-    """What was measured, if anything was. `bands` were trained on all of `data`."""
-    dates = [(f.name, at[0]) for f, at in prepared.encoding.places.items() if f.kind in MOMENTS]
-    if prepared.settings.time_col or not dates or len(data) < _MIN_ROWS:
+    """What was measured, if anything was.
+
+    Args:
+        preprocessing: Its entities have no sums yet.
+        bands: They were trained on all of `data`.
+    """
+    dates = [
+        (f.name, at[0]) for f, at in preprocessing.encoding.places.items() if f.kind in MOMENTS
+    ]
+    if preprocessing.settings.time_col or not dates or len(data) < _MIN_ROWS:
         return None
     data = data.sample(int(np.clip(_MAX_CELLS // len(data.categories), _MIN_ROWS, _MAX_ROWS)))
     shares = {date: _share_of_time(data, date[1], bands) for date in dates[:_MAX_DATES]}
@@ -41,7 +49,7 @@ def check_latest_rows(
     if shares[name, column] < _MIN_SHARE:
         return None
     with step(f"Checking the latest rows by {name!r}"):
-        found = _latest_coverage(data, _days(data, column), prepared)
+        found = _latest_coverage(data, _days(data, column), preprocessing)
     if found and found["short"]:
         warn(
             f"Time matters in this table. Fitted on the earlier rows by {name!r}, "
@@ -90,24 +98,23 @@ def _explained(values: np.ndarray, groups: np.ndarray) -> float:
 
 
 def _latest_coverage(
-    data: TrainingSet, days: np.ndarray, prepared: Prepared
+    data: TrainingSet, days: np.ndarray, preprocessing: Preprocessing
 ) -> dict[str, Any] | None:
     data = replace(data, weights=None)  # time is the question here
-    level = min(prepared.settings.coverage, key=lambda each: abs(each - 0.9))
+    level = min(preprocessing.settings.coverage, key=lambda each: abs(each - 0.9))
     is_latest = days > np.quantile(days, 1 - _LATEST, method="lower")
     earlier, latest = data.take(~is_latest), data.take(is_latest)
     calibrates = earlier.folds() == 0
     training, calibration = earlier.take(~calibrates), earlier.take(calibrates)
-    too_few = prepared.rule.rank(len(calibration), level) > len(calibration)
+    too_few = preprocessing.rule.rank(len(calibration), level) > len(calibration)
     if too_few or min(len(training), len(latest)) < _MIN_ROWS // 10:
         return None
-    settings = replace(prepared.settings, coverage=(level,), tune="none")
+    settings = replace(preprocessing.settings, coverage=(level,), tune="none")
     settings = replace(settings, quantiles=None, distribution=False, total_cols=None)
     if settings.learner != "linear":  # which is quick, and meets later days in its own way
         settings = replace(settings, learner="boosting", learner_params=_QUICK)
-    preparation = replace(prepared.preparation, by_block=()).counting(training)
-    prepared = replace(prepared, settings=settings, preparation=preparation)
-    bands, rule = prepared.train(training).tuned(prepared.rule)
+    preprocessing = replace(preprocessing, settings=settings).counting(training)
+    bands, rule = train_model(training, preprocessing).tuned(preprocessing.rule)
     rule, corrections = rule.calibrate(
         bands.bands(calibration.features), calibration.label, [level]
     )

@@ -1,4 +1,4 @@
-"""From training rows to a `BandModel`: apply the preparation, train once, and tune."""
+"""One fold's model, on arrays: apply its transforms, train the learner, and tune its bands."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,46 +6,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cqrspark.conformal.distribution.ties import Ties
 from cqrspark.conformal.rule import Rule
-from cqrspark.errors import DataError
-from cqrspark.learners.auto import CONTEST_NOTES, Auto
 from cqrspark.learners.bands import BandModel, LabelScale, QuantileWindow
 from cqrspark.learners.communicator import Communicator
-from cqrspark.learners.interface import LearnerResult, TrainingSet
-from cqrspark.learners.network.ensemble import Network
-from cqrspark.learners.preparation.preparation import Preparation
-from cqrspark.learners.preparation.view import LearnersView
-from cqrspark.learners.tuning import Tuner, grid_for, with_curve
-from cqrspark.transforms.label import LabelTransformed, restandardized, target_scale
-from cqrspark.transforms.series.baseline import (
-    NewSeries,
-    SeriesBaseline,
-    check_known_series,
-    is_new,
+from cqrspark.learners.interface import (
+    LearnerResult,
+    TrainingContext,
+    TrainingSet,
+    check_training_rows,
 )
+from cqrspark.learners.tuning import Tuner, grid_for, with_curve
+from cqrspark.transforms.transform import TransformedRows
+from cqrspark.workflows.splits.folds import Fold
+from cqrspark.workflows.train.preprocessing import Preprocessing
 
-MIN_TRAINING_ROWS = 10
 # cqr-r and cqr-m never divide by less than this share of the label's mean absolute deviation.
 _UNIT_FLOOR = 1e-3
+# So many out-of-fold rows tell two bands apart.
 _MAX_TUNING_ROWS = 50_000
-_NAMED_LABELS = 5
-
-
-def check_training_rows(rows: int) -> None:
-    if rows < MIN_TRAINING_ROWS:
-        raise DataError(
-            f"{MIN_TRAINING_ROWS} training rows are needed, and the split leaves {rows}. Use more "
-            "labelled rows or a higher train_fraction; with key_cols or time_col, the rows need "
-            "more distinct keys or times."
-        )
-
-
-class CurveNeeds(NamedTuple):
-    """What a model wants of each row's distribution, beyond its bands."""
-
-    quantiles: Sequence[float]
-    has_probabilities: bool
 
 
 class FrozenHyperparameters(NamedTuple):
@@ -59,10 +37,18 @@ class FrozenHyperparameters(NamedTuple):
 
 @dataclass(frozen=True)
 class UntunedModel:
-    """A trained learner that can be tuned for any method."""
+    """A trained learner inside its transforms, whose bands can still be tuned for any method.
+
+    Attributes:
+        learned: It predicts the standardized label.
+        data: The rows that trained it, with their own columns and their standardized label.
+        grid: The probabilities whose quantiles it predicts, ascending.
+        tune: The objective that chooses each band's two quantiles.
+        has_curve: Whether the model keeps its whole grid, for outputs beyond the intervals.
+    """
 
     learned: LearnerResult
-    data: TrainingSet  # the rows that trained it, with their standardized label
+    data: TrainingSet
     label_scale: LabelScale
     grid: np.ndarray
     coverage: Sequence[float]
@@ -83,90 +69,63 @@ class UntunedModel:
         return BandModel(self.learned.predictor, self.label_scale, windows, probabilities), rule
 
 
-def train(
+def train_model(
     data: TrainingSet,
-    learner: Any,
-    coverage: Sequence[float],
-    tune: str,
-    rule: Rule,
-    communicator: Communicator | None = None,
-    keep_out_of_fold: bool = False,
-    preparation: Preparation | None = None,
+    preprocessing: Preprocessing,
+    fold: Fold = Fold(),  # noqa: B008
     frozen: FrozenHyperparameters | None = None,
-    is_fold_model: bool = False,
-    curve: CurveNeeds | None = None,
+    communicator: Communicator | None = None,
+    keeps_out_of_fold: bool = False,
 ) -> UntunedModel:
-    """With a `communicator`, `data` is this member's share of the rows, and the learner a `Network`."""
+    """Train the settings' learner once.
+
+    Args:
+        data: The fold's training rows. With a `communicator`, this process's share of them.
+        frozen: In a backtest, what the first fold chose.
+        keeps_out_of_fold: Make out-of-fold predictions even if no tuning needs them.
+    """
     from threadpoolctl import threadpool_limits
 
-    def everyones(values: np.ndarray) -> np.ndarray:
-        return np.concatenate(communicator.gather(values[:1_000_000])) if communicator else values
-
-    preparation = preparation or Preparation()
-    target = (preparation.outlook or preparation).target
-    has_series = isinstance(target.baseline, SeriesBaseline)
-    wild = everyones(data.label[~target.is_inlier(data.features, data.label)])
-    data = target.inliers(data)
-    labels = everyones(data.label)
+    settings, transforms = preprocessing.settings, preprocessing.transforms[fold]
+    communicator = communicator or Communicator()
+    labels = communicator.concatenate(data.label)
     check_training_rows(len(labels))
-    scale = LabelScale.learn(labels)
-    if has_series:
-        data = data.take(~is_new(data.features))
-        check_known_series(len(everyones(data.label)))
-    if data.weights is not None:
-        every = everyones(data.weights)
-        # A few very heavy rows must not be all that is learned (Ionides 2008).
-        data = replace(data, weights=np.minimum(data.weights / every.mean(), np.sqrt(len(every))))
-    spreads = curve and curve.has_probabilities
-    targets = target.of(
-        data.features, Ties.spread(data.label, labels, data.seed) if spreads else data.label
-    )
-    inner_scale = scale if target.is_label else target_scale(target, everyones(targets))
-    view = LearnersView.of(preparation, len(data.categories), len(labels))
-    given = replace(view.rows(data), label=inner_scale.standardize(targets))
-    # The band has to do the work where its correction comes from other models, as in a backtest,
-    # and where a new id's band is widened and its correction is not.
-    if tune == "score" and (preparation.outlook or any(table.widens_much for table in view.tables)):
-        tune = "none"
+    # In a backtest the corrections come from other models, so the band has to do the work.
+    rows = TransformedRows(data, data, labels, settings, communicator)
+    rows = replace(rows, keeps_nominal_band=fold.end is not None)
+    for transform in transforms:
+        rows = transform.forward(rows)
+
+    tune = "none" if settings.tune == "score" and rows.keeps_nominal_band else settings.tune
     tune = frozen.tune if frozen else tune
-    data = replace(data, label=scale.standardize(data.label))
-    grid = grid_for(coverage, tune)
-    grid = grid if curve is None else with_curve(grid, curve.quantiles)
-    out_of_fold = (grid.out_of_fold and not frozen) or keep_out_of_fold
-    grid = grid._replace(out_of_fold=out_of_fold, is_fold_model=is_fold_model)
+    grid = grid_for(settings.coverage, tune)
+    grid = with_curve(grid, settings.quantiles or ()) if settings.needs_curve else grid
+    out_of_fold = (grid.out_of_fold and not frozen) or keeps_out_of_fold
+    grid = grid._replace(out_of_fold=out_of_fold, is_fold_model=not fold.is_final)
+    scale = rows.label_scale
+    data = replace(rows.original, label=scale.standardize(rows.original.label))
 
     def as_labels(quantiles: np.ndarray) -> np.ndarray:
-        if target.is_label:
-            return quantiles
-        return restandardized(target, inner_scale, scale, data.features, quantiles)
+        for transform in reversed(transforms):
+            quantiles = transform.inverse(quantiles, rows)
+        return quantiles
 
     def objective(out_of_fold: np.ndarray) -> float:
-        tuner = _tuner(as_labels(out_of_fold), data, scale, grid.probabilities, rule, tune)
-        return scale.scale * float(np.mean([tuner.choose(level)[1] for level in coverage]))
+        quantiles, rule = as_labels(out_of_fold), preprocessing.rule
+        tuner = _tuner(quantiles, data, scale, grid.probabilities, rule, tune)
+        return scale.scale * float(np.mean([tuner.choose(level)[1] for level in settings.coverage]))
 
+    context = TrainingContext(communicator, objective, frozen.notes if frozen else None)
     with threadpool_limits(data.threads, "blas"):
-        if isinstance(learner, Auto) and frozen:
-            fit = replace(learner, chosen=frozen.notes["chosen"]).train(given, grid, objective)
-            fit.notes.update({name: frozen.notes[name] for name in CONTEST_NOTES})
-        elif isinstance(learner, Auto):
-            fit = learner.train(given, grid, objective)
-        elif isinstance(learner, Network):
-            fit = learner.train(given, grid, communicator)
-        else:
-            fit = learner.train(given, grid)
-    predictor, notes = view.around(fit.predictor), {**fit.notes, **view.notes}
-    if has_series:
-        predictor = NewSeries.of(grid.probabilities, inner_scale, predictor)
-    if not target.is_label:
-        predictor = LabelTransformed(target, inner_scale, scale, predictor)
-    if len(wild):
-        notes["wild_labels"] = {
-            "rows": len(wild),
-            "some": np.unique(wild)[-_NAMED_LABELS:].tolist(),
-        }
-    fit = LearnerResult(predictor, as_labels(fit.out_of_fold), notes)
-    has_curve = curve is not None
-    return UntunedModel(fit, data, scale, grid.probabilities, coverage, tune, frozen, has_curve)
+        result = settings.make_learner().train(rows.data, grid, context)
+    predictor = result.predictor
+    for transform in reversed(transforms):
+        predictor = transform.wrap(predictor, rows, grid)
+    learned = LearnerResult(
+        predictor, as_labels(result.out_of_fold), {**result.notes, **rows.notes}
+    )
+    tuning = grid.probabilities, settings.coverage, tune, frozen
+    return UntunedModel(learned, data, scale, *tuning, has_curve=settings.needs_curve)
 
 
 def _floor(rule: Rule) -> float:

@@ -1,47 +1,84 @@
-"""Bringing the capped training rows to the driver, through Arrow."""
+"""Training on the driver, on the capped training rows, which come there once through Arrow."""
 
 import os
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import functions as F
 
-from cqrspark.data.kinds import width_of
-from cqrspark.fitting.training_table import extras_in
+from cqrspark.data.schema import Schema
+from cqrspark.learners.interface import TrainingSet
 from cqrspark.settings import Settings
-from cqrspark.spark import compat
+from cqrspark.spark.aggregates import collect
 from cqrspark.spark.checksum import Part, RowChecksum
-from cqrspark.transforms.series.baseline import SERIES_COLUMNS
-from cqrspark.workflows.rows.labelled import LabelledRows
+from cqrspark.transforms.entities.transform import Entities, SumsByBlock
+from cqrspark.transforms.series.follower import Follower
+from cqrspark.workflows.splits.folds import Fold, folds_of
+from cqrspark.workflows.splits.split import Split
+from cqrspark.workflows.train.latest_rows import check_latest_rows
+from cqrspark.workflows.train.model import FrozenHyperparameters, train_model
+from cqrspark.workflows.train.preprocessing import Preprocessing, training_columns, training_schema
+from cqrspark.workflows.train.trainer import FoldModel, kept_fingerprints
 
-_DEFAULT_CAP = 1_000_000
-# For the encoded rows. It is fixed so that the split does not depend on the machine.
-_MEMORY_BUDGET = 800_000_000
-
-
-def row_cap(rows: LabelledRows, settings: Settings) -> int:
-    if settings.max_train_rows:
-        return settings.max_train_rows
-    spark = rows.usable.sparkSession
-    row_bytes = 32 + 8 * (width_of(*rows.features) + SERIES_COLUMNS * bool(settings.series_cols))
-    if texts := rows.inputs([feature for feature in rows.features if feature.kind == "text"]):
-        lengths = (F.sum(F.octet_length(name)) / F.count("*") for name in texts)
-        row_bytes += sum(int(mean or 0) for mean in rows.usable.agg(*lengths).collect()[0])
-    budget = min(_MEMORY_BUDGET, int(0.8 * (compat.result_limit(spark) or 2 * _MEMORY_BUDGET)))
-    return min(_DEFAULT_CAP, budget // row_bytes)
+# A model at an origin only scores windows, so it trains on this share of its rows, or on so many.
+_FOLD_SHARE, _FEWEST_FOLD_ROWS = 0.25, 15_000
+# LightGBM gains nothing from more threads than this.
+_MOST_THREADS = 16
 
 
-def collect(part: Part, rows: LabelledRows) -> pa.Table:
-    """The part's rows, in an order that does not depend on its partitions."""
-    names = [*rows.inputs(rows.features), "label", *extras_in(part.frame), "hash", "position"]
-    table = compat.collect_arrow(part.frame.select(*names))
+@dataclass(frozen=True)
+class DriverTrainer:
+    """A `Trainer` that holds the encoded rows as `data`."""
+
+    part: Part
+    preprocessing: Preprocessing
+    data: TrainingSet
+
+    @classmethod
+    async def of(
+        cls, split: Split, settings: Settings, follower: Follower | None
+    ) -> "DriverTrainer":
+        """Collect the training part, and fit the preprocessing on it."""
+        part, schema = split.parts.training, training_schema(split.schema, settings)
+        table, thinning = await collect_part(part, schema), 1 + split.parts.surplus.rows / part.rows
+        how = folds_of(split.timeline), driver_threads(), thinning, follower
+        return cls(part, *Preprocessing.fit(table, schema, settings, *how))
+
+    async def entity_sums(self, entities: Entities) -> SumsByBlock:
+        return entities.sums_of(self.data)
+
+    async def train(
+        self,
+        fold: Fold,
+        preprocessing: Preprocessing,
+        frozen: FrozenHyperparameters | None,
+        remembered: float,
+    ) -> FoldModel:
+        data = self.data
+        if not fold.is_final:
+            data = fold.training_rows(data)
+            data = data.sample(max(_FEWEST_FOLD_ROWS, int(_FOLD_SHARE * len(data))))
+        model = FoldModel.of(train_model(data, preprocessing, fold, frozen), preprocessing, fold)
+        if not model.findings:
+            return model
+        latest_rows = check_latest_rows(data, self.preprocessing, model.bands)
+        return model._replace(
+            findings=model.findings._replace(latest_rows=latest_rows),
+            fingerprints=kept_fingerprints(data, preprocessing.encoding, remembered),
+        )
+
+
+async def collect_part(part: Part, schema: Schema) -> pa.Table:
+    """A part's `training_columns`, with its rows in an order that no partitioning changes."""
+    table = await collect(part.frame.select(*training_columns(schema), "hash", "position"))
     part.confirm(RowChecksum.of_arrow(table))
     return table.take(np.lexsort([table["hash"].to_numpy(), table["position"].to_numpy()]))
 
 
 def driver_threads() -> int:
+    """As many as OMP_NUM_THREADS says, or else as the driver has cores."""
     if os.environ.get("OMP_NUM_THREADS", "").isdigit():
         return max(1, int(os.environ["OMP_NUM_THREADS"]))
-    from joblib import cpu_count  # unlike os.cpu_count, it knows a container's limit
+    from joblib import cpu_count  # Unlike os.cpu_count, it knows a container's limit.
 
-    return min(cpu_count(), 16)
+    return min(cpu_count(), _MOST_THREADS)

@@ -1,41 +1,104 @@
-"""Training the network data-parallel in a barrier stage. No training row reaches the driver."""
+"""Training data-parallel in a barrier stage. No training row reaches the driver."""
 
 import hashlib
 import json
 import pickle
 from collections.abc import Iterable, Iterator
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from pyspark import BarrierTaskContext
+from pyspark.sql import functions as F
 
+from cqrspark.data.kinds import width_of
 from cqrspark.errors import WorkerError, first_line
-from cqrspark.fitting.training_table import Prepared, extras_in
 from cqrspark.learners.network.barrier import TorchCommunicator
+from cqrspark.settings import Settings
 from cqrspark.spark import compat, shipping
 from cqrspark.spark.checksum import Part, RowChecksum
+from cqrspark.spark.one_task import in_one_task, task_sample_rows
 from cqrspark.storable import to_plain
-from cqrspark.workflows.train.findings import Learned, sampled_fingerprints
+from cqrspark.transforms.entities.transform import Entities, SumsByBlock
+from cqrspark.transforms.series.follower import Follower
+from cqrspark.workflows.splits.folds import Fold, folds_of
+from cqrspark.workflows.splits.split import Split
+from cqrspark.workflows.train.model import FrozenHyperparameters, train_model
+from cqrspark.workflows.train.preprocessing import Preprocessing, training_columns, training_schema
+from cqrspark.workflows.train.trainer import FoldModel, kept_fingerprints, sums_of_part
 
 
-def train_on_workers(
-    part: Part, prepared: Prepared, remembered: float, tasks: int
-) -> tuple[Learned, np.ndarray]:
-    """What was learned, and the fingerprints of a share `remembered` of the rows."""
-    handle = shipping.shipped(part.frame.sparkSession, prepared)
-    # Rows with one key go to one task, which keeps them in one fold.
-    keys = ["key"] if "key" in part.frame.columns else []
-    extras = extras_in(part.frame)
-    shares = part.frame.select(*prepared.inputs, "label", *extras, "hash", "position")
-    shares = shares.repartition(tasks, *(keys or ["hash", "position"]))
-    schema = compat.collect_arrow(shares.limit(0)).schema  # for a task that gets no rows
+@dataclass(frozen=True)
+class WorkerTrainer:
+    """A `Trainer` that runs a barrier stage of so many `tasks` for each fold."""
+
+    part: Part
+    preprocessing: Preprocessing
+    tasks: int
+
+    @classmethod
+    async def of(
+        cls, split: Split, settings: Settings, follower: Follower | None, tasks: int
+    ) -> "WorkerTrainer":
+        """Fit the preprocessing on a sample of the training part, in one task."""
+        part, schema = split.parts.training, training_schema(split.schema, settings)
+        folds, total = folds_of(split.timeline), part.rows
+
+        def work(table: pa.Table) -> Preprocessing:
+            how = folds, 1, total / len(table), follower
+            return Preprocessing.fit(table.sort_by("draw"), schema, settings, *how)[0]
+
+        draw = F.xxhash64("hash", "position").alias("draw")
+        sample = part.frame.select(*training_columns(schema), draw).orderBy("draw")
+        sample = sample.limit(task_sample_rows(width_of(*schema.features)))
+        return cls(part, await in_one_task(sample, work), tasks)
+
+    async def entity_sums(self, entities: Entities) -> SumsByBlock:
+        return (await sums_of_part(self.part, self.preprocessing, entities, remembered=0.0))[0]
+
+    async def train(
+        self,
+        fold: Fold,
+        preprocessing: Preprocessing,
+        frozen: FrozenHyperparameters | None,
+        remembered: float,
+    ) -> FoldModel:
+        part = self.part
+        if fold.end is not None and not fold.is_final:
+            part, remembered = await Part.of(part.frame.where(F.col("block") < fold.end)), 0.0
+        own = replace(preprocessing, transforms={fold: preprocessing.transforms[fold]})
+        return _train_in_stage(part, _Job(own, fold, frozen, remembered), self.tasks)
+
+
+class _Job(NamedTuple):
+    preprocessing: Preprocessing
+    fold: Fold
+    frozen: FrozenHyperparameters | None
+    remembered: float
+
+
+class _TaskResult(NamedTuple):
+    report: dict[str, Any]
+    checksum: RowChecksum
+    fingerprints: np.ndarray
+    model: FoldModel | None  # Only the task with the most rows has it.
+
+
+def _train_in_stage(part: Part, job: _Job, tasks: int) -> FoldModel:
+    handle, schema = shipping.shipped(part.frame.sparkSession, job), job.preprocessing.schema
+    names = training_columns(schema, job.preprocessing.encoding.names)
+    shares = part.frame.select(*names, "hash", "position")
+    # Rows with one key go to one task, which keeps them in one of the learner's folds.
+    shares = shares.repartition(tasks, *(["key"] if schema.has_keys else ["hash", "position"]))
+    empty = compat.collect_arrow(shares.limit(0)).schema  # A task may get no rows.
 
     def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         received = list(batches)
-        table = pa.Table.from_batches(received, None if received else schema)
-        result = _train_share(table, handle.value, remembered)
-        yield pa.RecordBatch.from_pydict({"result": [pickle.dumps(result)]})
+        table = pa.Table.from_batches(received, None if received else empty)
+        yield pa.RecordBatch.from_pydict(
+            {"result": [pickle.dumps(_train_share(table, handle.value))]}
+        )
 
     try:
         finished = shares.mapInArrow(task, "result binary", barrier=True).collect()
@@ -44,38 +107,32 @@ def train_on_workers(
             f"Training on workers failed, or a worker was lost: {first_line(error)}. Run it again; "
             "if it recurs, give the executors more memory or use train_on='driver'."
         ) from error
-    results = (pickle.loads(row.result) for row in finished)
-    reports, tallies, prints, tuned = zip(*results, strict=True)
-    part.confirm(RowChecksum.total(tallies))
+    results: list[_TaskResult] = [pickle.loads(row.result) for row in finished]
+    part.confirm(RowChecksum.total(result.checksum for result in results))
+    reports = sorted((result.report for result in results), key=lambda report: report["rank"])
     if len({report["weights"] for report in reports}) > 1:
         raise WorkerError("The workers ended with different weights. Use train_on='driver'.")
-    learned = next(filter(None, tuned))
-    notes = {name: value for name, value in learned.notes.items() if name != "device"}
-    notes["workers"] = sorted(reports, key=lambda report: report["rank"])
-    return learned._replace(notes=notes), np.concatenate(prints)
+    model = next(result.model for result in results if result.model)
+    notes = {name: value for name, value in model.notes.items() if name != "device"}
+    prints = np.concatenate([result.fingerprints for result in results])
+    return model._replace(notes={**notes, "workers": reports}, fingerprints=prints)
 
 
-def _train_share(
-    table: pa.Table, prepared: Prepared, remembered: float
-) -> tuple[dict[str, Any], RowChecksum, np.ndarray, Learned | None]:
-    context = BarrierTaskContext.get()
+def _train_share(table: pa.Table, job: _Job) -> _TaskResult:
+    context, preprocessing = BarrierTaskContext.get(), job.preprocessing
     table = table.sort_by([("position", "ascending"), ("hash", "ascending")])
-    data = prepared.training_set(table, context.cpus())
-    communicator = TorchCommunicator(context, prepared.settings.worker_timeout)
+    data = preprocessing.training_set(table, context.cpus())
+    communicator = TorchCommunicator(context, preprocessing.settings.worker_timeout)
     try:
-        trained = prepared.train(data, communicator)
+        untuned = train_model(data, preprocessing, job.fold, job.frozen, communicator)
         sizes = communicator.gather(len(data))
     finally:
         communicator.close()
-    weights = hashlib.sha256(json.dumps(to_plain(trained.learned.predictor)).encode()).hexdigest()
+    weights = hashlib.sha256(json.dumps(to_plain(untuned.learned.predictor)).encode()).hexdigest()
     report = {"rank": communicator.rank, "rows": len(data), "weights": weights[:16]}
     report.update(gpu=communicator.gpu, device=communicator.device)
     # The largest share is a random sample of the rows, and tunes for all.
     leads = communicator.rank == sizes.index(max(sizes))
-    tuned = Learned.of(trained, prepared) if leads else None
-    return (
-        report,
-        RowChecksum.of_arrow(table),
-        sampled_fingerprints(data, prepared, remembered),
-        tuned,
-    )
+    model = FoldModel.of(untuned, preprocessing, job.fold) if leads else None
+    prints = kept_fingerprints(data, preprocessing.encoding, job.remembered)
+    return _TaskResult(report, RowChecksum.of_arrow(table), prints, model)

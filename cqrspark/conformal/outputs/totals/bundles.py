@@ -1,0 +1,111 @@
+"""The band of a bundle's total, from its rows' means and deviations.
+
+If any two rows of a bundle have the correlation r, the variance of their total is
+
+    (1 - r) * sum(deviation^2) + r * sum(deviation)^2.
+
+Calibration makes the band right on average whatever r is. A good r makes it right for every size.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cqrspark.conformal.calibration import Calibration
+from cqrspark.conformal.forecast import Band, Limits
+from cqrspark.conformal.outputs.totals.sizes import BundleSizes
+from cqrspark.conformal.rule import Intervals, Rule
+from cqrspark.storable import check, storable
+
+_MIN_BUNDLES, _MOST_ASIDE = 100, 5000
+
+
+class BundleSums(NamedTuple):
+    """Over the rows of each bundle."""
+
+    rows: np.ndarray
+    mean: np.ndarray
+    deviation: np.ndarray
+    variance: np.ndarray
+
+
+def bundles_aside(bundles: int) -> int:
+    """How many teach the `BundleCorrelation`. For exactness they do not calibrate."""
+    return min(bundles // 4, _MOST_ASIDE) if bundles >= _MIN_BUNDLES else 0
+
+
+@storable("togetherness")
+@dataclass(frozen=True)
+class BundleCorrelation:
+    correlation: float = 0.1
+    bias: float = 0.0  # of a row's mean, in its deviations
+
+    def __post_init__(self) -> None:
+        check(0 <= self.correlation <= 1, "bundles")
+
+    @classmethod
+    def learn(
+        cls, sums: BundleSums, totals: np.ndarray, squares: np.ndarray
+    ) -> "BundleCorrelation":
+        """`squares` are the sums of the rows' squared errors."""
+        errors, sums = totals - sums.mean, _never_flat(sums)
+        relative, pairs = errors / sums.deviation, 1 - sums.variance / sums.deviation**2
+        unit = np.mean(squares / sums.variance)
+        if not (unit > 0 and pairs.sum() > 1e-6):
+            return cls()
+        is_clear = abs(relative.mean()) > 2.5 * relative.std() / np.sqrt(len(errors))
+        bias = relative.mean() if is_clear else 0.0
+        products = (errors**2 - squares) / sums.deviation**2
+        # A large bundle has many pairs, and says more.
+        shared = np.average(products, weights=sums.rows) / np.average(pairs, weights=sums.rows)
+        correlation = (shared - bias**2) / max(unit - bias**2, 1e-3 * unit)
+        return cls(round(float(np.clip(correlation, 0, 1)), 4), float(np.float32(bias)))
+
+    def band(self, sums: BundleSums, levels: int) -> Band:
+        centre, sums, r = (
+            sums.mean + self.bias * sums.deviation,
+            _never_flat(sums),
+            self.correlation,
+        )
+        half = np.sqrt((1 - r) * sums.variance + r * sums.deviation**2)
+        return Band(*(np.tile(centre + side * half, (levels, 1)) for side in (-1, 0, 1)))
+
+
+def _never_flat(sums: BundleSums) -> BundleSums:
+    """Rows without any spread count as having a deviation of 1."""
+    deviation, variance = (np.where(sums.variance > 0, each, sums.rows) for each in sums[2:])
+    return sums._replace(deviation=deviation, variance=variance)
+
+
+@storable("totals")
+@dataclass(frozen=True)
+class CalibratedTotals:
+    """What a model stores for totals.
+
+    Attributes:
+        togetherness: How closely the rows of a bundle move together. The format fixes its name.
+        calibration: Its rows are bundles.
+        sizes: Those of the history's bundles. Format 2 has none.
+    """
+
+    togetherness: BundleCorrelation
+    calibration: Calibration
+    sizes: BundleSizes | None = None
+
+    def intervals(
+        self, sums: BundleSums, groups: Any | None, of_rows: Rule, own: Limits
+    ) -> tuple[Intervals, np.ndarray]:
+        """The bundles' intervals, and a mask of those that take the pooled correction.
+
+        Args:
+            groups: Each bundle's group as Arrow text, if totals have groups.
+            of_rows: A rule with the limits that the user gave for every row.
+            own: The sums of each row's own limits.
+        """
+        corrections, pooled = self.calibration.for_rows(groups)
+        band = self.togetherness.band(sums, len(self.calibration.working_levels))
+        *numbers, collapsed = self.calibration.rule.intervals(band, corrections)
+        limits = sums.rows * of_rows.lowest, sums.rows * of_rows.highest
+        prediction, lower, upper = (own.clip(np.clip(each, *limits)) for each in numbers)
+        return Intervals(prediction, lower, upper, collapsed), pooled

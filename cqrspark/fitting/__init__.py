@@ -1,1 +1,0 @@
-"""From labelled rows to a model. Start at `fit.py`: rows, split, train, calibrate."""

@@ -1,1 +1,0 @@
-"""Adding the output columns to a batch, a DataFrame or a pandas frame."""

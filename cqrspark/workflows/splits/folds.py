@@ -1,0 +1,84 @@
+"""Which rows each model trains on, and which it scores. A split is one fold, a backtest several."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from cqrspark.data.time.timeline import Timeline
+from cqrspark.errors import DataError
+from cqrspark.learners.interface import TrainingSet, check_training_rows
+from cqrspark.progress import log
+from cqrspark.settings import Settings
+from cqrspark.spark.checksum import Part
+from cqrspark.workflows.splits.split import Split, enough_to_calibrate
+
+
+class Fold(NamedTuple):
+    """One model of a fit.
+
+    Attributes:
+        end: It trains on the blocks of time before this one. None, in a split, means all its rows.
+        scores: Whether it scores calibration rows: in a backtest those of the block `end`.
+        is_final: Whether it is the model that the user gets.
+    """
+
+    end: int | None = None
+    scores: bool = True
+    is_final: bool = True
+
+    def training_rows(self, data: TrainingSet) -> TrainingSet:
+        """Its share of the training rows."""
+        if self.end is None:
+            return data
+        assert data.blocks is not None
+        rows = data.take(data.blocks < self.end)
+        check_training_rows(len(rows))
+        return rows
+
+
+def folds_of(timeline: Timeline | None) -> tuple[Fold, ...]:
+    """A split has one fold. A backtest has one at each origin, and then a refit on every row."""
+    if timeline is None:
+        return (Fold(),)
+    at_origins = (Fold(block, is_final=False) for block in range(timeline.first, timeline.blocks))
+    return (*at_origins, Fold(timeline.blocks, scores=False))
+
+
+@dataclass(frozen=True)
+class Folds:
+    """The rows of a fit, as they are settled before any model trains.
+
+    Attributes:
+        each: The folds, in the order in which they train.
+        for_entities: Rows beyond the cap, which train the entities and not the learner.
+        calibration: The rows that the folds score.
+        counts: The parts' sizes, as `model.facts["rows"]` shows them.
+    """
+
+    each: tuple[Fold, ...]
+    for_entities: Part | None
+    calibration: Part
+    counts: dict[str, int]
+
+
+async def settle_folds(split: Split, settings: Settings, has_entities: bool) -> Folds:
+    """Give the surplus to the entities, if the table has any and calibration can spare it."""
+    parts, for_entities = split.parts, None
+    calibration = parts.calibration
+    if has_entities and parts.surplus.rows:
+        with suppress(DataError):
+            if not split.timeline:  # In a backtest a row that trains can also calibrate.
+                beside = parts.beside_surplus
+                calibration = await enough_to_calibrate(beside, split.schema, settings, "")
+            for_entities = parts.surplus
+    counts = {
+        "training": parts.training.rows,
+        "calibration": calibration.rows,
+        "held_out": parts.held_out.rows,
+        "dropped": parts.dropped,
+        "unused": parts.surplus.rows if split.schema.time and not for_entities else 0,
+        **({"for_entities": for_entities.rows} if for_entities else {}),
+    }
+    if counts["unused"]:
+        log.info("%s earlier rows exceed max_train_rows and are not used", f"{counts['unused']:,}")
+    return Folds(folds_of(split.timeline), for_entities, calibration, counts)
