@@ -57,7 +57,7 @@ test-databricks: .venv/.extras out/flights.csv.zip \
 	$(BIN)/pytest -m databricks
 
 test-older: .venv-15.4/.ready .venv-16.4/.torch-2.6 .venv-17.3/.torch-2.7
-	.venv-15.4/bin/pytest tests/learners/test_kernels.py tests/scoring/test_passes.py
+	.venv-15.4/bin/pytest tests/learners/test_kernels.py tests/workflows/test_passes.py
 	.venv-16.4/bin/pytest -m '(lake or core and slow) and not large' --ignore tests/slow -n 2 --dist loadfile
 	.venv-16.4/bin/pytest -m cluster --cluster
 	.venv-17.3/bin/pytest -m cluster --cluster

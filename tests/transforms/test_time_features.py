@@ -5,7 +5,7 @@ import pytest
 
 from cqrspark import ConformalQuantileModel
 from tests.backtest_without_spark import backtest
-from tests.fitting.test_backtest import IDEAL_WIDTH, days, judged
+from tests.workflows.test_backtest import IDEAL_WIDTH, days, judged
 
 ROWS = days("2024-06-01", "2025-01-20", slope=0.1)
 IS_HISTORY, DATES, RANDOM = ROWS["t"] < "2025", ROWS["t"].dt, np.random.default_rng(0)
