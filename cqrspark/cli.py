@@ -29,6 +29,7 @@ _COMMANDS = {
 
 
 def parser() -> argparse.ArgumentParser:
+    """Build the argument parser, with a subcommand for each command."""
     top = argparse.ArgumentParser(
         "cqrspark", description="Guaranteed prediction intervals on every row of a table."
     )
@@ -54,7 +55,11 @@ def parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Returns on success, because a Databricks wheel task fails on any SystemExit."""
+    """Run the command that `arguments` name. By default they are the process's own.
+
+    A failure exits with the command's code. A success only returns, because a Databricks wheel task
+    fails on any SystemExit.
+    """
     parsed = vars(parser().parse_args(arguments))
     from cqrspark.commands.runner import run_command
 

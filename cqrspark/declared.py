@@ -19,21 +19,29 @@ class Needs(Exception):
 
 @dataclasses.dataclass(frozen=True)
 class SettingType:
-    """Checks a value and gives its normal form. The other fields say how `--set` spells one."""
+    """A check of a setting's value, and how `--set` reads that value from text.
+
+    Attributes:
+        check: Takes a value and returns its normal form, or raises `Needs`.
+        is_text: The value stays as it was typed, so that 007 and `no` are not read as YAML.
+        is_list: Commas separate the value's items.
+    """
 
     check: Callable[[Any], Any]
-    is_text: bool = False  # so 007 and `no` stay as typed
-    is_list: bool = False  # so commas part its items
+    is_text: bool = False
+    is_list: bool = False
 
     def __call__(self, value: Any) -> Any:
         return self.check(value)
 
 
 def setting_type(is_text: bool = False, is_list: bool = False) -> Callable[[Any], SettingType]:
+    """Return a decorator that turns a checking function into a `SettingType`."""
     return lambda check: SettingType(check, is_text, is_list)
 
 
 def setting(default: Any, kind: SettingType, meaning: str = "") -> Any:
+    """Declare a field of a `Declared` class. `meaning` becomes the help of its pyspark `Param`."""
     return dataclasses.field(default=default, metadata={"type": kind, "meaning": meaning})
 
 
@@ -50,19 +58,23 @@ class Declared:
 
     @classmethod
     def types(cls) -> dict[str, SettingType]:
+        """Return each setting's type by its name."""
         return {field.name: field.metadata["type"] for field in dataclasses.fields(cls)}
 
     @classmethod
     def names(cls) -> list[str]:
+        """Return the settings' names, in the order of their declaration."""
         return list(cls.types())
 
     @classmethod
     def of(cls: type[D], values: Mapping[str, Any], unknown: str = "There is no setting") -> D:
+        """Build the settings from a mapping. `unknown` begins the error for an unknown name."""
         refuse_unknown(values, cls.names(), unknown)
         return cls(**values)
 
 
 def checked(name: str, value: Any, kind: SettingType) -> Any:
+    """Return the value's normal form, or raise a `SettingsError` that names the setting."""
     try:
         return kind(value)
     except Needs as needs:
@@ -76,12 +88,14 @@ def checked(name: str, value: Any, kind: SettingType) -> Any:
 def refuse_unknown(
     values: Mapping[str, Any], valid: list[str], unknown: str = "There is no setting"
 ) -> None:
+    """Raise a `SettingsError` for a name that is not `valid`. `unknown` begins its message."""
     for name in values:
         if name not in valid:
             raise SettingsError(f"{unknown} {name!r}. {suggestion(name, valid)}")
 
 
 def is_number(value: Any) -> bool:
+    """Whether the value is a real number. Infinities are, and booleans and NaN are not."""
     return isinstance(value, Real) and not isinstance(value, bool) and value == value
 
 
@@ -92,6 +106,7 @@ def _is_whole(value: Any) -> bool:
 
 @setting_type()
 def flag(value: Any) -> bool:
+    """Accept only True or False."""
     if not isinstance(value, bool):
         raise Needs("true or false")
     return value
@@ -99,6 +114,7 @@ def flag(value: Any) -> bool:
 
 @setting_type(is_text=True)
 def text(value: Any) -> str:
+    """Accept only a string."""
     if not isinstance(value, str):
         raise Needs("text", "In YAML, put it in quotes.")
     return value
@@ -106,6 +122,7 @@ def text(value: Any) -> str:
 
 @setting_type(is_text=True, is_list=True)
 def names(value: Any) -> tuple[str, ...] | None:
+    """Accept a column's name or a list of names, and return a tuple. An empty list gives None."""
     items = [value] if isinstance(value, str) else value
     if not isinstance(items, list | tuple) or not all(isinstance(item, str) for item in items):
         raise Needs("a list of column names", "In YAML, quote a name that looks like a number.")
@@ -114,18 +131,22 @@ def names(value: Any) -> tuple[str, ...] | None:
 
 @setting_type()
 def share(value: Any) -> float:
+    """Accept a number strictly between 0 and 1."""
     if not (is_number(value) and 0 < value < 1):
         raise Needs("a number between 0 and 1, such as 0.9")
-    # Through its text, so that NumPy's float32 0.9 is 0.9 too.
+    # The number goes through its text, so that NumPy's float32 0.9 is 0.9 too.
     return float(str(value))
 
 
 @setting_type()
 def share_or_zero(value: Any) -> float:
+    """Accept a number from 0 up to, but not including, 1."""
     return 0.0 if is_number(value) and value == 0 else share(value)
 
 
 def whole(lowest: int, highest: int | None = None) -> SettingType:
+    """Return the type of a whole number from `lowest` to `highest`, both included."""
+
     def check(value: Any) -> int:
         if not (_is_whole(value) and lowest <= value <= (highest or 2**63 - 1)):
             limits = f"from {lowest} to {highest}" if highest else f"of at least {lowest}"
@@ -136,6 +157,8 @@ def whole(lowest: int, highest: int | None = None) -> SettingType:
 
 
 def number(lowest: float, highest: float) -> SettingType:
+    """Return the type of a number from `lowest` to `highest`, both included."""
+
     def check(value: Any) -> float:
         if not (is_number(value) and lowest <= value <= highest):
             raise Needs(f"a number from {lowest} to {highest}")
@@ -145,6 +168,8 @@ def number(lowest: float, highest: float) -> SettingType:
 
 
 def one_of(*options: str) -> SettingType:
+    """Return the type of a string that has to be one of `options`."""
+
     def check(value: Any) -> str:
         if not isinstance(value, str) or value not in options:
             raise Needs(f"one of {', '.join(options)}", suggestion(value, options))
@@ -155,7 +180,7 @@ def one_of(*options: str) -> SettingType:
 
 
 def several(each: SettingType) -> SettingType:
-    """One value or a list of them, without repeats."""
+    """Return the type of one value or a list of them. It gives a tuple without repeats."""
 
     def check(value: Any) -> tuple[Any, ...]:
         items = list(value) if isinstance(value, list | tuple) else [value]
@@ -168,6 +193,7 @@ def several(each: SettingType) -> SettingType:
 
 @setting_type()
 def mapping(value: Any) -> dict[str, Any]:
+    """Accept a mapping whose keys are strings, and return it as a new dictionary."""
     if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
         raise Needs("a mapping from names to values", "With --set, write SETTING.NAME=VALUE.")
     return dict(value)

@@ -8,7 +8,7 @@ T = TypeVar("T", bound=type)
 
 
 def subclasses_in(package: str, base: T, inner_module: str) -> list[T]:
-    """The subclasses of `base` that the modules of a package define. It also works from a zip.
+    """Return the subclasses of `base` that a package's modules define. It also works from a zip.
 
     Args:
         package: The package's dotted name. Each of its modules is imported.

@@ -5,6 +5,11 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib.util import find_spec
 
+# To stay readable, a message quotes at most so many characters of a cause, and lists so many names.
+_MAX_CAUSE_LENGTH, _MAX_LISTED_NAMES = 500, 30
+# A name that is less alike than this, on difflib's scale from 0 to 1, is not taken for a typo.
+_MIN_SIMILARITY = 0.5
+
 
 class CqrSparkError(Exception):
     """A mistake in the settings or the input. The commands exit with 2."""
@@ -41,15 +46,15 @@ class WorkerError(RuntimeError):
 
 
 def first_line(error: BaseException) -> str:
-    """The line of a Spark error that says what went wrong, without its stack."""
+    """Return the line of a Spark error that says what went wrong, without its stack."""
     java_error = getattr(error, "java_exception", None)
     lines = (java_error.toString() if java_error else str(error)).strip().splitlines() or [""]
     from_python = [line for line in lines if re.match(r"\s*[\w.]+Error: ", line)]
-    return (from_python or lines[:1])[-1].strip().rstrip(".")[:500]
+    return (from_python or lines[:1])[-1].strip().rstrip(".")[:_MAX_CAUSE_LENGTH]
 
 
 def require(module: str, extra: str) -> None:
-    """Raise unless an optional package is installed."""
+    """Raise `MissingDependencyError` unless `module` is installed. The pip `extra` brings it."""
     if find_spec(module) is None:
         raise MissingDependencyError(
             f"{module} is not installed: run pip install '.[{extra}]' in the cqrspark checkout."
@@ -57,10 +62,11 @@ def require(module: str, extra: str) -> None:
 
 
 def suggestion(name: object, valid: Iterable[str]) -> str:
-    """A sentence that names the nearest valid name, or some valid names if none is near."""
+    """Return a sentence that names the nearest valid name, or some valid names if none is near."""
     by_lower = {option.lower(): option for option in valid}
-    nearest = get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.5)
+    nearest = get_close_matches(str(name).lower(), by_lower, n=1, cutoff=_MIN_SIMILARITY)
     if nearest:
         return f"Did you mean {by_lower[nearest[0]]!r}?"
     names = list(by_lower.values())
-    return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
+    more = ", ..." if len(names) > _MAX_LISTED_NAMES else ""
+    return f"Choose from: {', '.join(names[:_MAX_LISTED_NAMES])}{more}."

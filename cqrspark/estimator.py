@@ -34,6 +34,18 @@ class ConformalQuantileRegressor(Estimator[ConformalQuantileModel], SavedStage):
     Every model setting in docs/settings.md is a keyword argument and a `Param` of the same name:
 
         model = ConformalQuantileRegressor(label_col="delay", coverage=[0.8, 0.9]).fit(history)
+
+    `fit` takes a Spark DataFrame of labelled rows and returns a `ConformalQuantileModel`. It also
+    takes the `Source` that `lake.read_table` returns, and the model then records the table's
+    version. Some rows train the learner, and the others calibrate its intervals. With `time_col` a
+    backtest calibrates them by default, and coverage is then estimated, not exact.
+
+    Args:
+        **settings: The fields of `settings.Settings`, such as `label_col`, `coverage`, `learner`,
+            `group_cols` and `time_col`.
+
+    Raises:
+        SettingsError: A setting is unknown, malformed or at odds with another.
     """
 
     def __init__(self, **settings: Any) -> None:
@@ -41,7 +53,7 @@ class ConformalQuantileRegressor(Estimator[ConformalQuantileModel], SavedStage):
         Settings.of(settings)
         for field in _FIELDS:
             setattr(self, field.name, Param(self, field.name, field.metadata["meaning"]))
-        self._params = None  # pyspark lists the params once, and has done so before these existed
+        self._params = None  # pyspark lists the params once, and has done so before these existed.
         self._setDefault(**{field.name: field.default for field in _FIELDS})
         self._set(**settings)
 
@@ -55,15 +67,29 @@ class ConformalQuantileRegressor(Estimator[ConformalQuantileModel], SavedStage):
 
     @property
     def settings(self) -> Settings:
+        """The current values of the params, checked and in their normal forms."""
         return Settings.of({param.name: value for param, value in self.extractParamMap().items()})
 
     def fit_and_evaluate(
         self, dataset: DataFrame | Source, test_fraction: float = TEST_FRACTION, **gate: Any
     ) -> tuple[ConformalQuantileModel, Report | None]:
-        """Fit without `test_fraction` of the rows, the latest with `time_col`, and judge on those.
+        """Fit a model without some of the rows, and evaluate it on those.
 
-        `report.passed` is the gate, and the keywords are those of `model.evaluate` for it. There
-        is no report if no row was held out.
+        Args:
+            dataset: The labelled rows, as a Spark DataFrame or as what `lake.read_table` returns.
+            test_fraction: The share of the rows to hold out, from 0 to under 1. With `time_col`
+                they are the latest rows, so fit again on every row before you score.
+            **gate: `tolerance`, `false_alarm_rate` and `period`, as for `model.evaluate`.
+
+        Returns:
+            The model, and its report on the held-out rows. `report.passed` says whether it passes
+            the gate. The report is None if no row was held out.
+
+        Raises:
+            SettingsError: A setting or an argument is unknown or malformed.
+            DataError: The rows cannot be used, for example because they are too few.
+            MissingDependencyError: The learner needs a package that is not installed.
+            WorkerError: Training with `train_on="workers"` broke down.
         """
         test_fraction = declared.checked("test_fraction", test_fraction, declared.share_or_zero)
         frame, facts = frame_and_facts(dataset)
@@ -105,14 +131,17 @@ class ConformalQuantileRegressor(Estimator[ConformalQuantileModel], SavedStage):
 
 
 def _warn_of_points_in_sample(stages: Sequence[Any], settings: Settings) -> None:
-    """A Pipeline fits each of its estimators on the same rows."""
+    """Warn if a Pipeline trains the model behind `point_col` or `quantile_cols` beside this one.
+
+    A Pipeline fits each of its estimators on the same rows.
+    """
     given = {name.lower() for name in (settings.point_col, *(settings.quantile_cols or ())) if name}
     for stage in stages:
         if isinstance(stage, Pipeline):
             _warn_of_points_in_sample(stage.getStages(), settings)
         elif not isinstance(stage, Estimator):
             continue
-        elif stage.hasParam("estimator"):  # a search over models
+        elif stage.hasParam("estimator"):  # The stage is a search over models.
             _warn_of_points_in_sample([stage.getOrDefault("estimator")], settings)
         elif (
             stage.hasParam("predictionCol") and stage.getOrDefault("predictionCol").lower() in given

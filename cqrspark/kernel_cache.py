@@ -28,7 +28,7 @@ _sources: dict[str, tuple[Any, str]] = {}
 
 
 def kernel(function: Callable[..., None]) -> Any:
-    """`njit`, with this cache."""
+    """Decorate a function like Numba's `njit(nogil=True)`, and keep its machine code on disk."""
     compiled: Any = numba.njit(nogil=True)(function)
     compiled._cache = _Files(function)
     return compiled
@@ -37,7 +37,7 @@ def kernel(function: Callable[..., None]) -> Any:
 class _Files(caching.NullCache):
     def __init__(self, function: Callable[..., None]) -> None:
         self._function = function
-        # Now, since an upgrade may replace the files before the first call.
+        # The sources are read now, since an upgrade may replace them before the first call.
         for value in filter(callable, _used_by(function)):
             with suppress(Exception):
                 _source_as_imported(value.__module__)
@@ -69,7 +69,10 @@ class _Files(caching.NullCache):
                 os.unlink(draft, dir_fd=folder)
 
     def _name(self, signature: Any, codegen: Any) -> str:
-        """By all that the machine code depends on. The magic tuple has the processor's features."""
+        """Name a kernel's file by a hash of all that its machine code depends on.
+
+        The magic tuple holds the processor's features.
+        """
         function = self._function
         switches = sorted(each for each in os.environ.items() if each[0].startswith("NUMBA_"))
         parts = [*map(_definition, _used_by(function))], signature, codegen.magic_tuple(), switches
@@ -82,7 +85,7 @@ def _used_by(function: Callable[..., None]) -> list[Any]:
 
 
 def _source_as_imported(name: str) -> str:
-    """A module's source when a kernel first used it. A reload gives a module a new spec."""
+    """Return a module's source as of a kernel's first use of it. A reload gives it a new spec."""
     module = sys.modules[name]
     if name not in _sources or _sources[name][0] is not module.__spec__:
         _sources[name] = module.__spec__, inspect.getsource(module)
@@ -98,7 +101,10 @@ def _definition(value: Any) -> str:
 
 @contextmanager
 def _private_folder() -> Iterator[int]:
-    """A descriptor, so that nobody can put another folder in its place once it is checked."""
+    """Open this user's cache folder, and yield its descriptor.
+
+    Unlike a path, a descriptor lets nobody put another folder in its place once it is checked.
+    """
     path = os.path.join(tempfile.gettempdir(), f"cqrspark-kernels-{os.geteuid()}")
     with suppress(FileExistsError):
         os.mkdir(path, 0o700)

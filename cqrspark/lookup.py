@@ -1,4 +1,4 @@
-"""Where 64-bit keys stand in a list. On a batch, pandas' `get_indexer` takes four times as long."""
+"""A hash table of 64-bit keys. On a batch, pandas' `get_indexer` takes four times as long."""
 
 from functools import cached_property
 
@@ -6,21 +6,27 @@ import numpy as np
 
 from cqrspark.kernel_cache import kernel
 
+# This is 2**64 over the golden ratio. A product with it spreads similar keys over the slots.
 _SPREAD = np.uint64(0x9E3779B97F4A7C15)
+# Probes stay short if at most a quarter of the slots are taken, and in a short list far fewer.
+_SLOTS_PER_KEY, _MIN_SLOTS = 4, 2**14
 
 
 class Lookup:
-    """Keys match by their bits, so a NaN finds only its like, and 0.0 does not find -0.0."""
+    """Finds the positions of keys in a list of 64-bit integers or doubles.
+
+    Keys match by their bits, so a NaN finds only the same NaN, and 0.0 does not find -0.0.
+    """
 
     def __init__(self, keys: np.ndarray) -> None:
-        """Of equal keys, the first is found."""
+        """Take the list, of shape (keys,). Of equal keys, the first is the one that is found."""
         self._keys = keys
 
     def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:
-        return Lookup, (self._keys,)  # the slots are quicker to fill than to ship
+        return Lookup, (self._keys,)  # The slots are quicker to fill than to ship.
 
     def places(self, wanted: np.ndarray) -> np.ndarray:
-        """-1 for a key that is not listed."""
+        """Return each wanted key's position in the list, as (rows,), or -1 if it is not listed."""
         places = np.empty(len(wanted), np.int64)
         if len(wanted):
             _probe(*self._table, _bits(wanted), False, places)
@@ -29,8 +35,8 @@ class Lookup:
     @cached_property
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
         keys = _bits(self._keys)
-        # At most a quarter of the slots are taken, and in a short list far fewer.
-        slots = np.full(max(2 ** (4 * len(keys)).bit_length(), 2**14), -1, np.int32)
+        size = max(2 ** (_SLOTS_PER_KEY * len(keys)).bit_length(), _MIN_SLOTS)
+        slots = np.full(size, -1, np.int32)
         _probe(keys, slots, keys, True, np.empty(len(keys), np.int64))
         return keys, slots
 

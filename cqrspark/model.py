@@ -37,7 +37,15 @@ Frame = TypeVar("Frame", DataFrame, pd.DataFrame)
 
 
 class ConformalQuantileModel(Model, SavedStage):
-    """A fitted learner with its corrections. It never changes: its methods return new models."""
+    """A fitted learner with its corrections. It never changes: its methods return new models.
+
+    Get one from `ConformalQuantileRegressor.fit` or `ConformalQuantileModel.load`. `print(model)`
+    describes it.
+
+    `transform(frame)` keeps every row and column of a Spark DataFrame, and appends `output_cols`:
+    the `prediction`, a pair such as `lower_90` and `upper_90` for each level, any one-sided bounds,
+    and `interval_status`. The numbers are in the label's unit. See docs/output.md.
+    """
 
     def __init__(self, contents: ModelContents) -> None:
         super().__init__()
@@ -46,6 +54,7 @@ class ConformalQuantileModel(Model, SavedStage):
 
     @property
     def settings(self) -> Settings:
+        """The settings that the model was fitted with, as any `with_` method has changed them."""
         return self._contents.settings
 
     @property
@@ -55,21 +64,31 @@ class ConformalQuantileModel(Model, SavedStage):
 
     @property
     def output_cols(self) -> list[str]:
+        """The names of the columns that `transform` appends, in order and with their prefix."""
         return self.settings.output_cols
 
     @property
     def facts(self) -> dict[str, Any]:
-        """Row counts, the learner's choices, the source and its version."""
+        """A copy of the fit's record: row counts, the learner's choices and the source."""
         return copy.deepcopy(self._contents.facts)
 
     @property
     def corrections(self) -> pd.DataFrame:
-        """A row for each level: for all rows together, then for each group with its own."""
+        """The corrections by which the bands are moved, with a row for each group and level.
+
+        The rows whose `group` is None come first, and hold the pooled correction. `rows` counts the
+        calibration rows. `lower` and `upper` are the two tails' corrections, which are equal unless
+        `symmetric=False`. They are conformity scores, so their unit depends on the method.
+        """
         return description.corrections(self._contents)
 
     @property
     def feature_importances(self) -> pd.DataFrame:
-        """A row for each column: its share in the intervals' `centre`, and in their `spread`."""
+        """Each `feature`'s share in the intervals' `centre` and in their `spread`, as a table.
+
+        The largest share in the centre comes first. A model without a learner, or of an earlier
+        release, warns and gives an empty table.
+        """
         table = description.feature_importances(self._contents)
         if table.empty:
             warn(
@@ -81,20 +100,29 @@ class ConformalQuantileModel(Model, SavedStage):
 
     @cached_property
     def id(self) -> str:
-        """A hash of the model's content, by which Delta commits and reports name it."""
+        """A hash of the model's content, by which table commits and reports name it.
+
+        It does not depend on `label_col` or `output_prefix`.
+        """
         return model_format.model_id(self._contents)
 
     def coverage_range(self) -> dict[float, tuple[float, float]]:
-        """For each level, where this model's true coverage lies with 90% probability."""
+        """Say where this model's true coverage lies with 90% probability.
+
+        Returns:
+            For each level, the lowest and the highest likely coverage, such as `{0.9: (0.89,
+            0.91)}`. After a backtest the range is for the next window.
+        """
         if caveat := description.uncounted_keys(self._contents):
             warn(caveat, raised=True)
         return coverage_ranges(self._contents.calibration, self.settings)
 
     def with_output_prefix(self, prefix: str) -> "ConformalQuantileModel":
+        """Return the same model, with `prefix` as its `output_prefix`."""
         return self._with(output_prefix=prefix)
 
     def with_label_col(self, name: str) -> "ConformalQuantileModel":
-        """To evaluate or recalibrate on a table whose label has another name."""
+        """Return the same model, to evaluate or recalibrate on a table whose label is `name`."""
         return self._with(label_col=name)
 
     def _with(self, **changes: Any) -> "ConformalQuantileModel":
@@ -107,7 +135,7 @@ class ConformalQuantileModel(Model, SavedStage):
         return Lineage()
 
     def _derived(self, contents: ModelContents) -> "ConformalQuantileModel":
-        """A model made from this one. Its saves check that they replace no newer model."""
+        """Make a model from this one. Its saves check that they replace no newer model."""
         model = ConformalQuantileModel(contents)
         model._lineage = self._lineage.child()
         return model
@@ -116,13 +144,35 @@ class ConformalQuantileModel(Model, SavedStage):
         return dataframe.transform(dataset, self._contents, self._handle)
 
     def predict_pandas(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The columns that `transform` appends, for a pandas frame and without Spark."""
+        """Score a pandas frame, without a SparkSession.
+
+        Args:
+            frame: Rows with the `feature_cols`, and with any `group_cols` and `weight_col`.
+
+        Returns:
+            Only the `output_cols`, on the index of `frame`.
+
+        Raises:
+            DataError: A column is missing, or has a type that the model cannot read.
+        """
         return pandas_outputs(self._contents, frame)
 
     def probability_above(self, frame: Frame, threshold: float | str) -> Frame:
-        """The Spark or pandas frame, with the probability that each label exceeds the threshold.
+        """Add the probability that each row's label exceeds a threshold.
 
-        That is a number, or the name of a column. The model needs `distribution=True`.
+        The model has to be fitted with `distribution=True`.
+
+        Args:
+            frame: A Spark or pandas frame with the columns that scoring reads.
+            threshold: A number in the label's unit, or the name of a column with each row's own.
+
+        Returns:
+            The frame with one more column, `probability_above` after any `output_prefix`. It holds
+            P(label > threshold), and is null where the threshold is.
+
+        Raises:
+            SettingsError: The model has no distribution, or the threshold is no number or name.
+            DataError: A column is missing, or the frame has the new column already.
         """
         threshold = checked("threshold", threshold, threshold_type)
         if not isinstance(frame, pd.DataFrame):
@@ -133,19 +183,45 @@ class ConformalQuantileModel(Model, SavedStage):
         return pd.concat([frame, found], axis=1)
 
     def totals(self, frame: Frame) -> Frame:
-        """For a Spark or pandas frame: a row for each bundle, with an interval for its total."""
+        """Give an interval for the sum of each bundle's labels.
+
+        A bundle is the rows with equal `total_cols`, which the model has to be fitted with.
+
+        Args:
+            frame: A Spark or pandas frame with the `total_cols` and the columns that scoring reads.
+                Pass whole bundles, since part of one cannot be told from a small one.
+
+        Returns:
+            A frame of the same kind with a row for each bundle: its `total_cols`, its number of
+            `rows`, the `prediction` and each level's bounds. The prediction and the bounds are null
+            if any of the bundle's rows has no interval.
+
+        Raises:
+            SettingsError: The model was fitted without `total_cols`.
+            DataError: A column is missing, or has a type that the model cannot read.
+        """
         if isinstance(frame, pd.DataFrame):
             return pandas_totals(self._contents, frame)
         return totals(frame, self._contents, self._handle)
 
     def unreadable(self, frame: DataFrame) -> dict[str, int]:
-        """For the numbers and dates that are stored as text: how many count as missing here."""
+        """Count the texts that cannot be read as the number or date that they were in training.
+
+        Such values count as missing when the rows are scored. The counts are by the column's name,
+        and a column without such values is left out.
+        """
         return dataframe.unreadable(frame, self._contents.source.encoding)
 
     def drift(self, frame: DataFrame | Source) -> pd.DataFrame:
-        """A row for each feature: whether it is `flagged`, and what `moved` since training.
+        """Find the features that have moved since training. It needs no labels, and takes one pass.
 
-        It needs no labels, and takes one pass. docs/drift.md has the other columns.
+        Args:
+            frame: Rows to score, as a Spark DataFrame or as what `lake.read_table` returns.
+
+        Returns:
+            A row for each `feature`, which says whether it is `flagged`, and in words what `moved`.
+            docs/drift.md has the other columns. A model without a profile of its training rows
+            warns and gives an empty table.
         """
         table = run(drift(frame_and_facts(frame)[0], self._contents))
         if table.empty:
@@ -159,10 +235,23 @@ class ConformalQuantileModel(Model, SavedStage):
     def evaluate(
         self, labelled: DataFrame | Source, *, time_col: str | None = None, **gate: Any
     ) -> Report:
-        """Measure the intervals against labels. A table that was scored earlier is not rescored.
+        """Measure the intervals against labels, over all rows and slice by slice.
 
-        `time_col` sets the report's periods, in place of the model's own. The other keywords are
-        `tolerance`, `false_alarm_rate` and `period`.
+        Args:
+            labelled: A Spark DataFrame, or what `lake.read_table` returns. If it has the interval
+                columns already, those are judged and nothing is scored. Rows without a label are
+                counted and left out.
+            time_col: The column that sets the report's periods, in place of the model's own.
+            **gate: `tolerance` is the share of the rows whose misses are forgiven (0.01).
+                `false_alarm_rate` is the most often that a sound model fails (0.01). `period` is
+                "auto", "day", "week" or "month".
+
+        Returns:
+            The report. Low coverage raises nothing, so look at `report.passed`.
+
+        Raises:
+            SettingsError: A keyword is unknown or malformed.
+            DataError: A column is missing, or no row has both a label and an interval.
         """
         frame, _ = frame_and_facts(labelled)
         return run(evaluate(frame, self._contents, self._handle, GateSettings.of(gate), time_col))
@@ -170,10 +259,21 @@ class ConformalQuantileModel(Model, SavedStage):
     def recalibrate(
         self, recent: DataFrame | Source, **adaptation: Any
     ) -> "ConformalQuantileModel":
-        """The same learner with corrections from `recent`, apart from rows that trained it.
+        """Return a model with the same learner, and with corrections from recent labelled rows.
 
-        Series take in the new labels. With `adapt=True` the corrections also rest on earlier
-        batches, and make up for their misses. The same rows, or the same `batch_id`, count once.
+        Rows that are recognized as having trained the learner are left out. Series take in the new
+        labels. See docs/nightly.md.
+
+        Args:
+            recent: A Spark DataFrame, or what `lake.read_table` returns.
+            **adaptation: With `adapt=True` the corrections also rest on earlier batches, and make
+                up for their misses. Otherwise only `recent` counts. `adapt_step` is the share of a
+                shortfall that is made up each time (0.25). `batch_id` names the batch. Under
+                adaptation the same rows, or the same `batch_id`, count once.
+
+        Raises:
+            SettingsError: A keyword is unknown or malformed.
+            DataError: The rows cannot be used, for example because a column is missing.
         """
         chosen = AdaptSettings.of(adaptation)
         step = chosen.adapt_step if chosen.adapt else None
@@ -198,7 +298,7 @@ class ConformalQuantileModel(Model, SavedStage):
         return ColumnUse.of_model(self._contents)
 
     def _handle(self, spark: SparkSession) -> Any:
-        """The model on the executors. It is sent once for each session."""
+        """Return the executors' handle on the model. It is sent once for each session."""
         if self._shipped.get("session") is not spark:
             self._shipped = {"session": spark, "handle": shipping.shipped(spark, self._contents)}
         return self._shipped["handle"]

@@ -10,6 +10,10 @@ log = logging.getLogger("cqrspark")
 
 @contextmanager
 def step(title: str) -> Iterator[None]:
+    """Log the start of a block, and how many seconds it took.
+
+    The records carry `step_started` and `step_ended`, by which `commands.console` follows them.
+    """
     log.info("%s ...", title, extra={"step_started": title})
     start = time.monotonic()
     try:

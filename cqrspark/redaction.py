@@ -7,6 +7,7 @@ from typing import Any
 _SECRET_NAME = r"secret|passw|token|credential|signature|sas|key"
 _PASSWORD_IN_URI = re.compile(r"(?<=://)[^/\s:@]*:(?!\d+/)[^\s@]*@([^\s/@]*@)*")
 _QUERY = re.compile(r"(://[^\s?;]*[?;])\S*=[^\s'\"`]*")
+# A shorter value would also match ordinary text, and is not hidden.
 _MIN_SECRET_LENGTH = 4
 _known: set[str] = set()
 
@@ -19,6 +20,7 @@ def remember(options: Mapping[str, Any] | None) -> None:
 
 
 def redact(text: str) -> str:
+    """Put *** in place of passwords and query strings in URIs, and of every remembered secret."""
     text = _QUERY.sub(r"\1***", _PASSWORD_IN_URI.sub("***@", text))
     for secret in sorted(_known, key=len, reverse=True):
         text = text.replace(secret, "***")

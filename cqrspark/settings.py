@@ -21,10 +21,14 @@ from cqrspark.learners.interface import MIN_TRAINING_ROWS, Learner
 from cqrspark.learners.registry import LEARNERS, make_learner
 from cqrspark.learners.tuning import OBJECTIVES
 
+# A model has at most so many coverage levels, and so many one-sided quantiles.
 MAX_LEVELS = 20
-TEST_FRACTION = 0.2  # wherever rows are held out by default
-CUSTOM = "custom"  # what a fitted model says in place of the user's own learner
-Limit = float | str | None  # a side of `bounds`: a number, the name of a column, or open
+# Wherever rows are held out by default, it is this share of them.
+TEST_FRACTION = 0.2
+# A fitted model's settings say this in place of the user's own learner.
+CUSTOM = "custom"
+# A side of `bounds` is a number, the name of a column, or None if it is open.
+Limit = float | str | None
 
 
 @setting_type(is_list=True)
@@ -75,6 +79,7 @@ def _numbers(bounds: Sequence[Any]) -> tuple[float, float]:
 
 @setting_type()
 def threshold_type(value: Any) -> float | str:
+    """Accept a number, which is returned as a float, or the name of a column."""
     if isinstance(value, str) and value:
         return value
     if declared.is_number(value):
@@ -83,11 +88,17 @@ def threshold_type(value: Any) -> float | str:
 
 
 def _are_among(some: Iterable[str] | None, others: Iterable[str] | None) -> bool:
+    """Whether `some` names a column, and `others` holds all of its names in any case."""
     return bool(some) and {*map(str.lower, some or ())} <= {*map(str.lower, others or ())}
 
 
 @dataclass(frozen=True)
 class Settings(Declared):
+    """The settings of a fit, checked one by one and against each other on construction.
+
+    Each field states its default, its type and its meaning. docs/settings.md says more.
+    """
+
     label_col: str = setting("label", declared.text, "the numeric column to cover")
     feature_cols: tuple[str, ...] | None = setting(None, names, "the columns to learn from")
     exclude_cols: tuple[str, ...] | None = setting(None, names, "columns not to learn from")
@@ -155,7 +166,7 @@ class Settings(Declared):
             self.make_learner()
 
     def check_trainable(self) -> None:
-        """What a fit needs, and a fitted model with the same settings does not."""
+        """Raise unless the learner can be trained here. A fitted model does not need that."""
         if self.learner == CUSTOM:
             raise SettingsError(
                 "learner='custom' only describes a fitted model. Pass the learner itself."
@@ -239,7 +250,7 @@ class Settings(Declared):
 
     @cached_property
     def calibrators(self) -> tuple[Calibrator, ...]:
-        """One for each kind of output that is asked for. That of the intervals comes first."""
+        """A calibrator for each kind of output that is asked for, with the intervals' first."""
         return tuple(filter(None, (kind.of(self) for kind in calibrator_kinds())))
 
     @property
@@ -260,17 +271,22 @@ class Settings(Declared):
 
     @property
     def tied_cols(self) -> tuple[str, ...]:
-        """Rows that are equal in these stay together in a split."""
+        """The columns that tie rows: those that are equal in them stay together in a split."""
         keys_are_coarser = _are_among(self.key_cols, self.total_cols)
         return (None if keys_are_coarser else self.total_cols) or self.key_cols or ()
 
     @property
     def backtests(self) -> bool:
+        """Whether the fit calibrates by a backtest, and not by a split."""
         return bool(self.time_col) and not self.quantile_cols and self.calibration != "split"
 
     @property
     def counted_keys(self) -> tuple[str, ...]:
-        """The keys that limit precision. One that is a group has its own correction instead."""
+        """The tied columns that lower the effective sample size.
+
+        There are none if they are all among `group_cols`, since each key then has its own
+        correction.
+        """
         return () if _are_among(self.tied_cols, self.group_cols) else self.tied_cols
 
     def keys_recur(self, features: Iterable[str]) -> bool:
@@ -279,7 +295,7 @@ class Settings(Declared):
         return bool(self.time_col) and known.issuperset(map(str.lower, self.tied_cols))
 
     def make_learner(self) -> Any:
-        """The learner with its options. It has the `train` of `learners.interface.Trainable`."""
+        """Build the learner with its options. It is a `learners.interface.Trainable`."""
         return make_learner(self.learner, self.learner_params or {})
 
     @property
@@ -289,12 +305,13 @@ class Settings(Declared):
 
     @property
     def rule(self) -> Rule:
+        """The conformity score's rule as the settings give it, before any rows are seen."""
         lowest, highest = _numbers(self.bounds)
         return Rule(self.method, self.symmetric, lowest=lowest, highest=highest)
 
     @property
     def limit_cols(self) -> tuple[str | None, str | None]:
-        """For the lower and the upper side of `bounds`, the column that it names."""
+        """The columns that the lower and the upper side of `bounds` name, each or else None."""
         lowest, highest = (side if isinstance(side, str) else None for side in self.bounds)
         return lowest, highest
 
@@ -305,6 +322,7 @@ class Settings(Declared):
 
     @property
     def output_cols(self) -> list[str]:
+        """The names of the columns that scoring adds to a table, with their prefix."""
         return [self.output_prefix + name for name in self.outputs]
 
     @property
@@ -315,14 +333,17 @@ class Settings(Declared):
 
     @property
     def outputs(self) -> dict[str, Output]:
-        """Those that are added to a table. A `point_col` of the prediction's name stays."""
+        """The columns that scoring adds to a table, by their names without the prefix.
+
+        The prediction is left out if `point_col` has its name, so that the user's column stays.
+        """
         columns = self.all_outputs
         if (self.point_col or "").lower() == (self.output_prefix + PREDICTION.name()).lower():
             del columns[PREDICTION.name()]
         return columns
 
     def to_plain(self) -> dict[str, Any]:
-        """As JSON values. A custom learner is only named, since only pickle could hold it."""
+        """Return the settings as JSON values. A custom learner needs pickle, and is only named."""
         values = {name: getattr(self, name) for name in self.names()}
         if not isinstance(self.learner, str):
             values["learner"] = CUSTOM
@@ -333,6 +354,8 @@ class Settings(Declared):
 
 @dataclass(frozen=True)
 class GateSettings(Declared):
+    """The settings of an evaluation, and of the test that fails low coverage."""
+
     tolerance: float = setting(0.01, declared.share_or_zero, "the shortfall that is forgiven")
     false_alarm_rate: float = setting(0.01, share, "the most often that a sound model fails")
     period: str = setting("auto", one_of("auto", "day", "week", "month"), "the report's time step")
@@ -345,6 +368,8 @@ def _batch_id(value: Any) -> str:
 
 @dataclass(frozen=True)
 class AdaptSettings(Declared):
+    """The settings of a recalibration."""
+
     adapt: bool = setting(False, declared.flag, "remember earlier batches, and make up for misses")
     adapt_step: float = setting(0.25, share, "the share of a shortfall that is made up each time")
     batch_id: str | None = setting(None, _batch_id, "names the batch, so that it counts only once")

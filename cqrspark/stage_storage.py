@@ -19,23 +19,46 @@ _trust_by_default = ContextVar("trust_by_default", default=False)
 
 
 class SavedStage(MLWritable, MLReadable):
+    """Saving and loading for the estimator and the model, alone or inside a Pipeline.
+
+    A subclass provides `_save_to` and `_load_from`.
+    """
+
     uid: str
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Save to any path that Spark can reach. If this fails, what was there stays loadable."""
+        """Save to a directory. If this fails, what was there stays loadable.
+
+        Args:
+            path: Any path that Spark can reach. A local one needs no SparkSession.
+            overwrite: Whether an earlier save may be replaced.
+
+        Raises:
+            ModelError: The directory holds other files, or an earlier save without `overwrite`. Or
+                this model was made from the one there, which another run has replaced since.
+            DataError: The path cannot be reached, or another run is writing it.
+        """
         writer = self.write()
         (writer.overwrite() if overwrite else writer).save(os.fspath(path))
 
     @classmethod
     def load(cls: type[S], path: str | os.PathLike[str], trust_code: bool = False) -> S:
-        """`trust_code` allows a custom learner, whose pickle can run any code."""
+        """Load what `save` wrote.
+
+        Args:
+            path: The directory that it was saved to.
+            trust_code: Allow a custom learner, whose pickle can run any code.
+
+        Raises:
+            ModelError: The save is missing, damaged or too new, or it needs `trust_code`.
+        """
         store = ModelStore(runtime.active_session(), path)
         return cls._load_from(store, trust_code or _trust_by_default.get())
 
     @staticmethod
     @contextmanager
     def trusting_code() -> Iterator[None]:
-        """`trust_code=True` for `PipelineModel.load`, which cannot pass it on."""
+        """Trust code during a block. This is for `PipelineModel.load`, which has no such option."""
         token = _trust_by_default.set(True)
         try:
             yield

@@ -20,10 +20,13 @@ T = TypeVar("T", bound=type)
 _CLASSES: dict[str, type] = {}
 _TAGS: dict[type, str] = {}
 _DTYPES = ("|b1", "|u1", "<u2", "<u4", "<i4", "<i8", "<f4", "<f8")
+# An array has to be smaller than this, so that a small file cannot unpack without limit.
 _MAX_ARRAY_BYTES = 2**31
 
 
 def storable(tag: str) -> Callable[[T], T]:
+    """Return a decorator that lets a dataclass be saved. `tag` stands for the class in the file."""
+
     def register(cls: T) -> T:
         _CLASSES[tag], _TAGS[cls] = cls, tag
         return cls
@@ -44,10 +47,12 @@ def check_array(array: np.ndarray, dtype: type, shape: tuple[int | None, ...], w
 
 
 def within(indices: np.ndarray, stop: int) -> bool:
+    """Whether every index lies from 0 up to, but not including, `stop`."""
     return bool(((indices >= 0) & (indices < stop)).all())
 
 
 def to_plain(value: Any) -> Any:
+    """Turn storable objects, arrays, tuples and numbers into values that JSON can hold."""
     if type(value) in _TAGS:
         # A field of a later format is None in an earlier model, and must not change its id.
         fields = {
@@ -67,7 +72,7 @@ def to_plain(value: Any) -> Any:
 
 
 def from_plain(plain: Any, expected: Any) -> Any:
-    """Rebuild a value and hold it to the annotation `expected`."""
+    """Rebuild what `to_plain` gave, and raise ValueError unless it has the type `expected`."""
     origin, arguments = typing.get_origin(expected), typing.get_args(expected)
     if origin in (types.UnionType, typing.Union):
         # Only `str | float` has a second choice besides None.

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from cqrspark.report.report import Report
 
 _METRICS = ("coverage", "mean_width", "median_width", "interval_score")
+# MLflow refuses long parameters, so each is cut to so many characters.
 _MAX_PARAM_LENGTH = 500
 _TAG, _FIRST_NAME = "cqrspark_model", "cqrspark_name"
 
@@ -34,10 +35,25 @@ def log_model(
     name: str = "model",
     **options: Any,
 ) -> str:
-    """Log to the active MLflow run, or to a new one. Returns the model's URI.
+    """Log a model with its settings and row counts to the active MLflow run, or to a new one.
 
-    `options` go to `mlflow.pyfunc.log_model`, such as `signature` or `pip_requirements`.
-    A key that the run already holds, and each key of a second model, gets `name.` before it.
+    The model loads as a pyfunc that needs no Spark. Its `predict` returns what
+    `model.predict_pandas` does. A model with a distribution also takes the params `threshold` and
+    `threshold_col`, and one with `total_cols` takes `totals`.
+
+    Args:
+        model: The fitted model.
+        report: If given, its overall figures are logged as metrics, and its HTML and JSON as files.
+        name: The model's name in the run. A second model of that name gets `_2` after it. A key
+            that the run already holds, and each key of a second model, gets `name.` before it.
+        **options: Keywords for `mlflow.pyfunc.log_model`, such as `signature`, `input_example` or
+            `pip_requirements`.
+
+    Returns:
+        The model's URI, for `mlflow.pyfunc.load_model`.
+
+    Raises:
+        MissingDependencyError: MLflow is not installed.
     """
     require("mlflow", extra="mlflow")
     import mlflow
@@ -88,7 +104,10 @@ def _free_name(name: str, tags: Mapping[str, str]) -> tuple[str, bool]:
 
 
 def _signature(model: "ConformalQuantileModel", options: Mapping[str, Any]) -> Any:
-    """`spark_udf` returns only the outputs that it names, and `predict` gets only its params."""
+    """Build the model's MLflow signature, keeping what the user's own signature states.
+
+    `spark_udf` returns only the outputs that it names, and `predict` gets only its params.
+    """
     from mlflow.models import ModelSignature
     from mlflow.types import ColSpec, ParamSchema, ParamSpec, Schema
 
@@ -114,7 +133,7 @@ def _signature(model: "ConformalQuantileModel", options: Mapping[str, Any]) -> A
 
 
 def _inputs(example: Any, total_cols: Sequence[str]) -> Any:
-    """The example's columns and the bundles', since MLflow infers no signature for a loader module.
+    """List the example's columns and the bundles', which MLflow infers for no loader module.
 
     They take any type and may be absent, so that the model's own checks decide. MLflow's would
     refuse a long for a double, a null among whole numbers, or rows without the example's label.
@@ -122,11 +141,12 @@ def _inputs(example: Any, total_cols: Sequence[str]) -> Any:
     from mlflow.models import infer_signature
     from mlflow.types import ColSpec, Schema, schema
 
-    rows = example[0] if isinstance(example, tuple) else example  # the second is the params
+    # A tuple's second item holds the params.
+    rows = example[0] if isinstance(example, tuple) else example
     first = rows[0] if isinstance(rows, list) and rows else rows
     if not isinstance(first, pd.DataFrame | Mapping):
         return None
-    if not hasattr(schema, "AnyType"):  # before MLflow 2.19
+    if not hasattr(schema, "AnyType"):  # MLflow has it from 2.19 on.
         return infer_signature(rows).inputs
     given = {str(name).lower() for name in first}
     names = [*first, *(name for name in total_cols if name.lower() not in given)]
@@ -138,6 +158,7 @@ class _PandasModel:
         self._contents = contents
 
     def predict(self, model_input: pd.DataFrame, params: Any = None) -> pd.DataFrame:
+        """Return the output columns, with a threshold's probability, or else the totals."""
         params = params or {}
         if params.get("totals"):
             return pandas_totals(self._contents, model_input)

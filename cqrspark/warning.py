@@ -24,7 +24,7 @@ def warn(message: str, raised: bool = False) -> None:
             so: any other would stop a program that turns warnings into errors.
     """
     if (kept := _collected.get()) is not None:
-        if message in kept:  # several steps of one fit may find the same thing
+        if message in kept:  # Several steps of one fit may find the same thing.
             return
         kept.append(message)
     log.warning("%s", message)
@@ -34,7 +34,7 @@ def warn(message: str, raised: bool = False) -> None:
 
 @contextmanager
 def collected() -> Iterator[list[str]]:
-    """Yields a list of this thread's warnings, without repeats. Nested blocks share one list."""
+    """Yield a list of this thread's warnings, without repeats. Nested blocks share one list."""
     outer = _collected.get()
     token = _collected.set(kept := [] if outer is None else outer)
     try:
@@ -44,7 +44,7 @@ def collected() -> Iterator[list[str]]:
 
 
 def _issue(warning: UserWarning) -> None:
-    """Filters and recorders see it as usual, but Python does not print what the log has shown."""
+    """Issue a warning that filters and recorders see, and that prints only if the log does not."""
     with _replacing_showwarning:
         show = warnings.showwarning
         # `logging.captureWarnings` would put it in the log a second time.
@@ -56,7 +56,8 @@ def _issue(warning: UserWarning) -> None:
 
         warnings.showwarning = show_once  # type: ignore[assignment]
         try:
-            warnings.warn(warning, stacklevel=4)  # whoever called the function that warns
+            # The level points at the caller of the function that warns.
+            warnings.warn(warning, stacklevel=4)
         finally:
             warnings.showwarning = show
 
