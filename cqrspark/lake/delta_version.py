@@ -13,11 +13,12 @@ from cqrspark.spark import runtime
 
 
 def newest_version(table: Location) -> int:
+    """Return the number of the table's last commit."""
     return _last_commit(table).collect()[0]["version"]
 
 
 def kept_readable(pinned: DataFrame, table: Location) -> DataFrame:
-    """The same rows, which a later commit to the table cannot make Delta refuse.
+    """Return the same rows, in a form that a later commit cannot make Delta refuse.
 
     Delta refuses a version that is older than the table's retention of deleted files, unless it is
     the newest. Spark Connect asks for the version again at every action, but resolves a temporary

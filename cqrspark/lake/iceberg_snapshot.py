@@ -19,11 +19,12 @@ from cqrspark.lake.table_properties import wap_setting
 from cqrspark.progress import log
 from cqrspark.spark import compat
 
-_Field = dict[str, Any]  # a column as Iceberg's metadata file has it
+# This is a column as Iceberg's metadata file has it.
+_Field = dict[str, Any]
 
 
 def newest_snapshot(table: Location) -> int | None:
-    """The snapshot that a plain query in this session reads, or None for a table without any."""
+    """Return the id of the snapshot that a plain query would read, or None if there is none."""
     branches = [*filter(None, [wap_setting(table, "branch")]), "main"]
     refs = table.spark.table(f"{table.sql_name()}.refs").where(F.col("name").isin(branches))
     heads = {ref["name"]: ref["snapshot_id"] for ref in refs.collect()}
@@ -33,7 +34,7 @@ def newest_snapshot(table: Location) -> int | None:
 def with_current_columns(
     table: Location, snapshot: int, options: dict[str, Any]
 ) -> DataFrame | None:
-    """The rows of a snapshot in the table's current columns, or None if they cannot be had."""
+    """Read a snapshot in the table's current columns, or return None if that cannot be done."""
 
     def read(**choice: Any) -> DataFrame:
         return table.spark.read.options(**options, **choice).table(table.sql_name())
@@ -51,16 +52,19 @@ def with_current_columns(
 
 
 def _projected(pinned: DataFrame, table: Location, snapshot: int) -> DataFrame | None:
-    """Columns are matched by their ids, since a name may have passed from one to another."""
+    """Give a snapshot's rows the table's current columns, or return None if that cannot be done.
+
+    Columns are matched by their ids, since a name may have passed from one to another.
+    """
     current = table.spark.table(table.sql_name())
     entries = table.spark.table(f"{table.sql_name()}.metadata_log_entries").collect()
     looks_same = pinned.dtypes == current.dtypes
     is_in = [entry["latest_snapshot_id"] == snapshot for entry in entries]
     if looks_same and len(is_in) > 1 and is_in[-1] and not any(is_in[:-1]):
-        return pinned  # the table's last commit made this snapshot
+        return pinned  # The table's last commit made this snapshot.
     try:
         then, now = _schemas(table, entries[-1]["file"], snapshot)
-    except Exception as error:  # a catalog may lend its credentials to Iceberg alone
+    except Exception as error:  # A catalog may lend its credentials to Iceberg alone.
         log.debug("Iceberg's metadata file cannot be read: %s", type(error).__name__)
         return pinned if looks_same else None
     if then == now:
@@ -86,7 +90,7 @@ def _schemas(table: Location, file: str, snapshot: int) -> tuple[list[_Field], l
 
 
 def _column(then: _Field | None, now: _Field, wanted: StructField) -> Column | None:
-    """None for a new default, a change inside a struct, or a new name.
+    """Express a current column by the snapshot's. A new default, struct or name gives None.
 
     Iceberg looks for a filter's column in the current schema, and would not find an old name.
     """

@@ -18,7 +18,9 @@ class ModelReplacedError(ModelError):
 
 @dataclass
 class Lineage:
-    """Each field is keyed by a model's directory. Models are known by their checksums.
+    """The saved models that a model in memory descends from.
+
+    Each field maps a model's directory to a model's checksum.
 
     Attributes:
         stored: The directories that have held this very model. Saving it there again is a roll
@@ -33,11 +35,11 @@ class Lineage:
     latest: dict[str, str | None] = field(default_factory=dict)
 
     def child(self) -> "Lineage":
-        """The lineage of a model that is made from this one."""
+        """Return the lineage of a model that is made from this one."""
         return Lineage({}, {**self.made_from, **self.stored}, self.latest)
 
     def replaceable(self, directory: str) -> set[str | None] | None:
-        """The models that this one may replace in the directory, or None if it may replace any."""
+        """Return the checksums of the models that this one may replace there, or None for any."""
         if directory in self.stored or directory not in self.made_from:
             return None
         return {self.made_from[directory], self.latest[directory]}

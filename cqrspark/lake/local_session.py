@@ -21,9 +21,17 @@ from cqrspark.spark import jars, runtime
 
 # One of these is set under spark-submit, Spark Connect and Databricks.
 _CLUSTER_SIGNS = ("PYSPARK_GATEWAY_PORT", "SPARK_REMOTE", "DATABRICKS_RUNTIME_VERSION")
+# The heap gets a quarter of the memory, since training and the Python workers live outside it.
+_MEMORY_OVER_HEAP = 4
+# The heap stays between these sizes. Where the system does not tell its memory, it is assumed.
+_MIN_HEAP_MEGABYTES, _MAX_HEAP_MEGABYTES = 1024, 16 * 1024
+_ASSUMED_MEMORY_BYTES = 8 * 2**30
+# Spark's default of 200 shuffle partitions takes no account of how few the cores are.
+_PARTITIONS_PER_CORE = 4
 
 
 def has_own_spark() -> bool:
+    """Whether the user has a session, or an environment that provides one, as a cluster does."""
     has_sign = any(sign in os.environ for sign in _CLUSTER_SIGNS)
     return has_sign or runtime.active_session() is not None or _has_databricks_client()
 
@@ -35,7 +43,21 @@ def _has_databricks_client() -> bool:
 
 
 def get_spark(*formats: str, conf: Mapping[str, Any] | None = None) -> SparkSession:
-    """The user's own session, untouched. Without one, a local session that can read `formats`."""
+    """Return the user's own SparkSession untouched, or else start a local one.
+
+    A local session uses all cores, and a quarter of the memory from 1 to 16 GB. Under spark-submit,
+    Spark Connect and Databricks the session is the environment's, and the arguments are not
+    applied.
+
+    Args:
+        *formats: What a local session has to read and write. "delta", "iceberg" and "s3a" fetch
+            their jars from Maven Central. The other formats of `read_table` need none.
+        conf: Spark settings for a local session, which override the defaults.
+
+    Raises:
+        SettingsError: A format is unknown.
+        MissingDependencyError: A local session is needed, and Java is not installed.
+    """
     known = (*READ_FORMATS, "s3a")
     for name in (name for name in formats if name not in known):
         raise SettingsError(f"get_spark knows no format {name!r}. {suggestion(name, known)}")
@@ -57,6 +79,7 @@ def get_spark(*formats: str, conf: Mapping[str, Any] | None = None) -> SparkSess
 
 
 def check_java() -> None:
+    """Raise `MissingDependencyError` unless Java is in JAVA_HOME, or without that on the PATH."""
     home = os.environ.get("JAVA_HOME")
     if not shutil.which("java", path=f"{home}/bin" if home else None):
         where = f"in JAVA_HOME ({home})" if home else "on the PATH"
@@ -80,15 +103,15 @@ def _defaults(given: dict[str, str]) -> dict[str, str]:
         "spark.ui.enabled": "false",
         # Otherwise every column expression costs several calls to the JVM.
         "spark.python.sql.dataFrameDebugging.enabled": "false",
-        "spark.sql.shuffle.partitions": str(4 * cores),
+        "spark.sql.shuffle.partitions": str(_PARTITIONS_PER_CORE * cores),
     }
 
 
 def _heap_megabytes() -> int:
-    """A quarter of the memory, since training and the Python workers live outside the heap."""
-    memory = 8 * 2**30
+    """Size the JVM's heap by the machine's memory, or by the container's if that is less."""
+    memory = _ASSUMED_MEMORY_BYTES
     with suppress(AttributeError, ValueError, OSError):
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     with suppress(ValueError, OSError):
         memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(max(memory // 4 // 2**20, 1024), 16 * 1024)
+    return min(max(memory // _MEMORY_OVER_HEAP // 2**20, _MIN_HEAP_MEGABYTES), _MAX_HEAP_MEGABYTES)

@@ -20,6 +20,8 @@ from cqrspark.redaction import redact
 from cqrspark.spark import runtime
 from cqrspark.spark.jars import packages_for
 
+# A directory's format is told from at most so many of its files, since it may hold very many.
+_LISTED_FILES = 200
 READ_FORMATS = ("parquet", "delta", "iceberg", "orc", "json", "csv", "table")
 WRITE_FORMATS = ("parquet", "delta", "iceberg", "csv", "table")
 _SUFFIXES = {
@@ -33,16 +35,18 @@ _DOTTED_NAME = re.compile(r"(?:\w+|`(?:[^`]|``)+`)(?:\.(?:\w+|`(?:[^`]|``)+`)){1
 
 
 def format_of_name(name: str) -> str | None:
+    """Return the format that a name's suffix stands for, as "csv" for a.tsv.gz, or else None."""
     suffix = re.search(r"\.(\w+?)(\.(gz|bz2|xz))?$", name.lower())
     return _SUFFIXES.get(suffix[1]) if suffix else None
 
 
 def name_parts(table: str) -> list[str]:
-    """The parts of a quoted table name, without their quotes."""
+    """Return the parts of a quoted table name, without their quotes."""
     return [part[1:-1].replace("``", "`") for part in re.findall(_NAME_PART, table)]
 
 
 def table_format_at(files: Files, path: str) -> str | None:
+    """Return "delta" or "iceberg" if the directory is such a table, and else None."""
     if files.exists(f"{path}/_delta_log"):
         return "delta"
     is_iceberg = any(name.endswith(".metadata.json") for name in files.walk(f"{path}/metadata"))
@@ -51,17 +55,41 @@ def table_format_at(files: Files, path: str) -> str | None:
 
 @dataclass(frozen=True)
 class Location:
+    """A path or a catalog table, as it was found when it was looked at.
+
+    Attributes:
+        spark: The session that reaches it.
+        shown: Its name as the user gave it, without credentials.
+        format: The format that was asked for, found, or implied by the name. Otherwise it is None.
+        exists: Whether anything was there.
+        path: The qualified path. For a catalog table, this is where its files are.
+        files: The path's file system. It is None where only Spark's readers and writers reach, and
+            for a Delta or Iceberg table in a catalog.
+        table: A catalog table's quoted name, or None for a path.
+        found: The format of what is at the path. It is None for a catalog table.
+    """
+
     spark: SparkSession
-    shown: str  # as the user gave it, without credentials
-    format: str | None  # None where nothing exists and nothing was asked for
+    shown: str
+    format: str | None
     exists: bool
-    path: str | None = None  # qualified; for a catalog table, where its files are
+    path: str | None = None
     files: Files | None = None
-    table: str | None = None  # a quoted name, for a catalog table
-    found: str | None = None  # the format of what is at the path
+    table: str | None = None
+    found: str | None = None
 
     @classmethod
     def of(cls, spark: SparkSession, text: str | os.PathLike[str], asked: str | None) -> "Location":
+        """Find what `text` names, after undoing any write to it that was killed halfway.
+
+        A dotted name is a catalog table unless such a path exists, or it ends like a data file. A
+        name after `table:` always is one. `asked` is the format that the user gave, if any.
+
+        Raises:
+            DataError: The path cannot be reached, lies inside a Delta or Iceberg table, or is a
+                table of another format than `asked`.
+            SettingsError: A table's name is malformed.
+        """
         text = os.fspath(text)
         if text.startswith("table:") or asked == "table":
             return cls._table(spark, text.removeprefix("table:"), asked)
@@ -72,7 +100,7 @@ class Location:
             if files:
                 _refuse_part_of_table(files, path)
             exists, found = _look_at(spark, files, path)
-        except UnreachableError:  # Databricks refuses every relative path
+        except UnreachableError:  # Databricks refuses every relative path.
             if not may_be_table:
                 raise
             exists = False
@@ -108,23 +136,25 @@ class Location:
 
     @property
     def spark_path(self) -> str:
+        """The path as Spark's readers and writers have to be given it."""
         assert self.path
         return self.files.for_spark(self.path) if self.files else self.path
 
     @property
     def pattern(self) -> str:
-        """For Spark's file readers: a path that exists is itself, and any other is a glob."""
+        """The path for Spark's file readers: one that exists is itself, and any other is a glob."""
         return unglobbed(self.spark_path) if self.exists else self.spark_path
 
     @cached_property
     def file_access(self) -> tuple[Files, str] | None:
-        """Files that can be renamed, and the path among them. Connect may have none."""
+        """A file system that can rename, and the path on it. Under Spark Connect it may be None."""
         assert self.path
         if self.files:
             return self.files, self.path
         return remote_files.shared_with_server(self.spark, self.path)
 
     def sql_name(self) -> str:
+        """Return the table's name in SQL. For that, an Iceberg path gets a catalog of its own."""
         if self.table:
             return self.table
         self.check_support()
@@ -134,6 +164,7 @@ class Location:
         return f"{_hadoop_catalog(self.spark, warehouse)}.{quoted(name)}"
 
     def check_support(self) -> None:
+        """Raise `MissingDependencyError` if the session clearly lacks this format's extension."""
         extensions = runtime.conf(self.spark, "spark.sql.extensions").lower()
         unknown = runtime.is_connect(self.spark) or runtime.on_databricks()
         if self.format in ("delta", "iceberg") and self.format not in extensions and not unknown:
@@ -164,7 +195,7 @@ def _has_parent(path: str) -> bool:
 def _has_journal(spark: SparkSession, target: str) -> bool:
     try:
         return remote_files.names(spark, journal_of(target), 1) is not None
-    except PySparkException:  # a reader may have no rights beside its table
+    except PySparkException:  # A reader may have no rights beside its table.
         return False
 
 
@@ -182,21 +213,21 @@ def _refuse_part_of_table(files: Files, path: str) -> None:
 
 
 def _look_at(spark: SparkSession, files: Files | None, path: str) -> tuple[bool, str | None]:
-    """Whether anything is there, and its format."""
+    """Return whether anything is at the path, and its format."""
     if files:
         if not files.exists(path):
             return False, None
         if table_format := table_format_at(files, path):
             return True, table_format
-        names = list(islice(files.walk(path), 200))
+        names = list(islice(files.walk(path), _LISTED_FILES))
     else:
         try:
             if remote_files.names(spark, f"{path}/_delta_log", 1) is not None:
                 return True, "delta"
-            found = remote_files.names(spark, f"{path}/metadata", 200) or []
+            found = remote_files.names(spark, f"{path}/metadata", _LISTED_FILES) or []
             if any(name.endswith(".metadata.json") for name in found):
                 return True, "iceberg"
-            listed = remote_files.names(spark, path, 200)
+            listed = remote_files.names(spark, path, _LISTED_FILES)
         except Exception as error:
             # Delta refuses to be read as plain files.
             if re.search(r"DELTA_INVALID_FORMAT|Incompatible format detected", str(error)):
@@ -222,5 +253,5 @@ def _hadoop_catalog(spark: SparkSession, warehouse: str) -> str:
     with runtime.temporary_conf(spark, settings) as applied:
         if not applied:
             raise DataError("This compute refuses Iceberg by path. Give the table's catalog name.")
-        spark.catalog.tableExists(f"{name}.any")  # the session keeps a catalog once it is loaded
+        spark.catalog.tableExists(f"{name}.any")  # The session keeps a catalog once it is loaded.
     return name

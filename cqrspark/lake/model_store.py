@@ -31,12 +31,25 @@ from cqrspark.saved.contents import ModelContents
 from cqrspark.saved.model_format import FILE_NAME
 from cqrspark.warning import warn
 
+# A load that fails waits so many seconds, since a save may be tidying the file away just then.
+_RETRY_SECONDS = 0.2
+# What shows that cqrspark wrote a file comes at its start, so only so many bytes are searched.
+_HEAD_BYTES = 1000
 _SAVE = re.compile(r"model(-(?P<number>\d{6})-\w+)?\.json")
 _METADATA = "metadata"
 _STAGE_START = b'{"class": "cqrspark.'
 
 
 class ModelStore:
+    """The directory of one saved model, or of one saved estimator.
+
+    Attributes:
+        spark: The session, or None if the path is local and there is none.
+        files: The directory's file system, or None where only Spark's readers and writers reach.
+        path: The qualified path.
+        shown: The path as the user gave it, without credentials.
+    """
+
     def __init__(self, spark: SparkSession | None, path: str | os.PathLike[str]) -> None:
         self.spark: Any = spark
         self.files, self.path = locate(spark, path)
@@ -45,7 +58,12 @@ class ModelStore:
         self._directory = local_path(self.path.removeprefix("dbfs:")) or self.path
 
     def check_target(self, overwrite: bool) -> list[str]:
-        """The earlier saves, oldest first, unless a save here would harm something."""
+        """Return the names of the earlier saves, oldest first.
+
+        Raises:
+            ModelError: A save would harm files that are not ours, or would replace a model or an
+                estimator without `overwrite`.
+        """
         entries = self._entries()
         saves = self._finished(entries)
         # What a first save leaves when it fails is no obstacle.
@@ -97,21 +115,22 @@ class ModelStore:
                 if replaceable:
                     self._give_way(name, earlier)
             lineage.record(self._directory, checksum)
-            # After the commit, since the metadata that it replaces may be all of an estimator.
+            # This follows the commit, since the metadata that it replaces may be all of an
+            # estimator.
             self.write_stage(stage)
             if self.files:
                 self._tidy(self.files, earlier, newest)
 
     def load(self, trust_code: bool, lineage: Lineage | None = None) -> ModelContents:
-        """The directory's model. `lineage` records which one that was, for a later save."""
+        """Load the directory's model. `lineage` records which one that was, for a later save."""
         for last_try in (False, False, True):
             try:
                 saves = self._finished(self._entries())
                 data = self._read(saves[-1]) if saves else None
-            except Exception:  # a save may be tidying the file away at this moment
+            except Exception:  # A save may be tidying the file away at this moment.
                 if last_try:
                     raise
-                time.sleep(0.2)
+                time.sleep(_RETRY_SECONDS)
             else:
                 break
         if data is None:
@@ -141,7 +160,7 @@ class ModelStore:
             self.files.delete(f"{folder}/{name}")
 
     def saved_estimator(self) -> dict[str, Any] | None:
-        """The metadata, if it is an estimator's. A model's holds no settings."""
+        """Return pyspark.ml's metadata if it is an estimator's. A model's holds no settings."""
         stage = self._stage()
         return stage if "train_fraction" in stage.get("paramMap", ()) else None
 
@@ -160,7 +179,8 @@ class ModelStore:
     def _is_ours(self, entries: set[str]) -> bool:
         marks = {_METADATA: b'"cqrspark.', FILE_NAME: b'"sha256"'}
         return FILE_NAME not in entries or any(
-            name in entries and mark in self._read(name)[:1000] for name, mark in marks.items()
+            name in entries and mark in self._read(name)[:_HEAD_BYTES]
+            for name, mark in marks.items()
         )
 
     def _give_way(self, name: str, earlier: list[str]) -> None:
@@ -173,7 +193,7 @@ class ModelStore:
         rivals = [s for s in saves if s not in (*earlier, name) and _number(s) <= _number(name)]
         if not rivals:
             return
-        if saves[-1] == name:  # it cannot be deleted, so it becomes a copy of the other
+        if saves[-1] == name:  # It cannot be deleted, so it becomes a copy of the other.
             remote_files.write(self.spark, f"{self.path}/{name}", self._read(rivals[-1]))
         raise ModelReplacedError(self.shown)
 
@@ -224,7 +244,7 @@ def _number(save: str) -> int:
 
 
 def _next_name(saves: list[str], gives_way: bool) -> str:
-    """Two saves without a lock can take one number. The one that `gives_way` then sorts first."""
+    """Name the next save. Of two without a lock that take one number, `gives_way` sorts first."""
     number = max(map(_number, saves), default=0) + 1
     return f"model-{number:06d}-{'0' if gives_way else 'f'}{_random_id()}.json"
 

@@ -22,11 +22,24 @@ from cqrspark.warning import warn
 
 @dataclass(frozen=True)
 class Source:
+    """The rows that `read_table` read, and where they came from.
+
+    Pass the source itself to `fit`, `recalibrate` and `write_table`, and its `frame` to
+    `transform`.
+
+    Attributes:
+        frame: The rows that meet `where`.
+        location: The path or catalog table, and its format.
+        version: The Delta version or Iceberg snapshot id that the rows are pinned to, or None.
+        where: The SQL condition that picked the rows, or None.
+        spellings: A CSV file's cells as they were typed, where their values do not show that.
+    """
+
     frame: DataFrame
     location: Location
-    version: int | None  # a Delta version or an Iceberg snapshot id
+    version: int | None
     where: str | None
-    spellings: Spellings | None = None  # of a CSV file's cells
+    spellings: Spellings | None = None
 
     @property
     def facts(self) -> dict[str, Any]:
@@ -37,6 +50,7 @@ class Source:
 
 
 def frame_and_facts(rows: DataFrame | Source) -> tuple[DataFrame, dict[str, Any] | None]:
+    """Return the DataFrame of either kind of input, and `Source.facts` if it is a `Source`."""
     return (rows.frame, rows.facts) if isinstance(rows, Source) else (rows, None)
 
 
@@ -50,10 +64,32 @@ def read_table(
     kinds: Mapping[str, str] | None = None,
     used_by: Reader | None = None,
 ) -> Source:
-    """Read a path or a catalog table.
+    """Read a path or a catalog table. docs/tables.md has the details.
 
-    For a CSV file, `kinds` names the kinds of some columns. `used_by`, a model or an estimator,
-    knows those of its own, and any column that it does not read may then stay text.
+    A Delta or Iceberg table is pinned to one snapshot, so that every pass sees the same rows. A
+    table that cannot be pinned is read as it stands, with a warning.
+
+    Args:
+        spark: The session to read with.
+        source: A path, a glob or a table's name. `sales.orders` is a catalog table unless such a
+            path exists, and `table:orders` always is one.
+        format: "parquet", "delta", "iceberg", "orc", "json", "csv" or "table". By default it is
+            recognized from what lies there.
+        where: A SQL condition that the rows have to meet.
+        options: Options for Spark's reader, or for a CSV file those of `csv.cells.CsvOptions`.
+            `versionAsOf` picks a Delta version or an Iceberg snapshot.
+        kinds: For a CSV file, the kinds of some columns by name, such as "text" or "number".
+        used_by: For a CSV file, the model or estimator that will get the rows. It knows the kinds
+            of its own columns, and any column that it does not read may stay text.
+
+    Returns:
+        A `Source`, whose `frame` holds the rows.
+
+    Raises:
+        DataError: The table does not exist, or cannot be reached or read, or a CSV file is
+            ambiguous.
+        SettingsError: `where` is no condition on the table's columns, or an option is refused.
+        MissingDependencyError: The session lacks Delta or Iceberg.
     """
     use = ColumnUse.of(used_by).with_kinds(kinds or {})
     return read_source(spark, source, format, where, options, use, CsvReader())
@@ -68,6 +104,7 @@ def read_source(
     use: ColumnUse,
     csv: CsvReader,
 ) -> Source:
+    """Do the work of `read_table`, with the caller's own `ColumnUse` and `CsvReader`."""
     redaction.remember(options)
     location, options = Location.of(spark, source, format), dict(options or {})
     is_glob = not location.table and any(mark in os.fspath(source) for mark in "*?[{")
@@ -104,6 +141,7 @@ def read_source(
 
 
 def filtered(frame: DataFrame, condition: str, setting: str) -> DataFrame:
+    """Return the rows that meet a SQL condition. A bad one raises an error that names `setting`."""
     try:
         frame = frame.where(F.expr(condition))
         frame.schema  # noqa: B018
@@ -115,6 +153,7 @@ def filtered(frame: DataFrame, condition: str, setting: str) -> DataFrame:
 
 
 def _snapshot(location: Location, options: dict[str, Any]) -> tuple[DataFrame, int | None]:
+    """Return a Delta or Iceberg table's rows, and their version if they could be pinned to one."""
     spark, name, is_delta = location.spark, location.sql_name(), location.format == "delta"
     chosen = {key.lower(): value for key, value in options.items()}
     if chosen.keys() & {"timestampasof", "branch", "tag"}:

@@ -17,13 +17,27 @@ from cqrspark.declared import Declared, Needs, one_of, setting, setting_type, wh
 from cqrspark.errors import DataError
 from cqrspark.progress import log
 
-MAX_COLUMNS = 20_000  # a spreadsheet has 16,384
-_SPARE_CELLS = 5_000_000  # that short rows may be filled with, however small the file
-_DELIMITERS = ",;\t|"
+# A spreadsheet has 16,384 columns, so a wider file more likely has the wrong line ends.
+MAX_COLUMNS = 20_000
+# Short rows may be filled up with so many empty cells, however small the file is.
+_SPARE_CELLS = 5_000_000
+# The header is sought among so many rows at the start.
 _SAMPLE_ROWS = 200
-_BATCH_ROWS = 500  # more would live long enough for Python's collector to walk them
+# So many rows go to Arrow at once. More would live long enough for Python's collector to walk them.
+_BATCH_ROWS = 500
+# Of the rows that are full enough to be the header, only the first so many are tried.
+_HEADER_CANDIDATES = 5
+# The delimiter is told from so many lines, out of so many characters at the start.
+_DELIMITER_LINES, _DELIMITER_CHARACTERS = 60, 100_000
+# A character can be the delimiter only if it is in more than one in so many of those lines.
+_LINES_PER_DELIMITED = 4
+# clevercsv breaks a tie from at most so many characters, since its patterns are slow.
+_DETECTOR_CHARACTERS = 20_000
+
+_DELIMITERS = ",;\t|"
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt):?", re.IGNORECASE)
-Row = tuple[int, list[str]]  # a line number and its cells
+# A row is its line number and its cells.
+Row = tuple[int, list[str]]
 
 
 @setting_type(is_text=True)
@@ -41,6 +55,8 @@ def _null_values(value: Any) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class CsvOptions(Declared):
+    """The `input_options` of a CSV file. What is left as None is detected, or has a default."""
+
     encoding: str | None = setting(None, declared.text, "such as utf-8 or cp1252")
     delimiter: str | None = setting(None, _character, "the character between cells")
     decimal: str | None = setting(None, one_of(".", ","), "the decimal mark")
@@ -57,14 +73,29 @@ class CsvOptions(Declared):
 
 
 class Cells(NamedTuple):
+    """A CSV file as a table of text, before any column has a type.
+
+    Attributes:
+        names: The columns' names. One that has none is `_c0`, `_c1` and so on, by its position.
+        columns: Each column's cells as they were typed, with their spaces and line ends.
+        lines: The number of the line on which each row ends, as (rows,).
+        delimiter: The character between cells.
+    """
+
     names: list[str]
-    columns: list[pa.ChunkedArray]  # as typed, with their spaces and line ends
-    lines: np.ndarray  # where each row ends in the file
+    columns: list[pa.ChunkedArray]
+    lines: np.ndarray
     delimiter: str
 
 
 def split_cells(text: str, name: str, options: CsvOptions) -> Cells:
-    hint = re.match(r'"?sep=(.)"?[ \t]*(\r\n|\r|\n)', text)  # Excel's own first line
+    """Split a file's text into named columns, without its titles and empty rows.
+
+    Raises:
+        DataError: The file is empty, malformed or ambiguous. The message calls it `name`.
+    """
+    # Excel may name the delimiter in a first line of its own.
+    hint = re.match(r'"?sep=(.)"?[ \t]*(\r\n|\r|\n)', text)
     text = "\n" + text[hint.end() :] if hint else text
     delimiter = options.delimiter or (hint[1] if hint else _detect_delimiter(text))
     rows = _rows(text, delimiter, name, options)
@@ -118,30 +149,30 @@ def split_cells(text: str, name: str, options: CsvOptions) -> Cells:
 def _detect_delimiter(text: str) -> str:
     from clevercsv import Detector
 
-    lines = [
-        line for line in re.split(r"\r\n?|\n", text[:100_000], maxsplit=60)[:60] if line.strip()
-    ]
-    # Only a character in most lines can be the delimiter.
-    common = [d for d in _DELIMITERS if sum(d in line for line in lines) > len(lines) / 4]
+    start = re.split(r"\r\n?|\n", text[:_DELIMITER_CHARACTERS], maxsplit=_DELIMITER_LINES)
+    lines = [line for line in start[:_DELIMITER_LINES] if line.strip()]
+    least = len(lines) / _LINES_PER_DELIMITED
+    common = [d for d in _DELIMITERS if sum(d in line for line in lines) > least]
     evenness = {d: _evenness(lines, d) for d in common}
     best = [d for d in common if evenness[d] == max(evenness.values())]
     if len(best) > 1:
         # The detector's patterns take seconds on one long cell.
-        sample = re.sub(r'([^,;\t|"\n]{100})[^,;\t|"\n]+', r"\1", "\n".join(lines))[:20_000]
+        sample = re.sub(r'([^,;\t|"\n]{100})[^,;\t|"\n]+', r"\1", "\n".join(lines))
+        sample = sample[:_DETECTOR_CHARACTERS]
         dialect = Detector().detect(sample, delimiters=common, method="consistency")
         best.sort(key=lambda d: not dialect or d != dialect.delimiter)
     return best[0] if best else ","
 
 
 def _evenness(lines: list[str], delimiter: str) -> int:
-    """The rows of the commonest width. Decimal commas fail here, since the header has none."""
+    """Count the rows of the commonest width. Decimal commas lose, since the header has none."""
     widths = Counter(map(len, csv.reader(lines, delimiter=delimiter, skipinitialspace=True)))
     return max((count for width, count in widths.items() if width > 1), default=0)
 
 
 def _rows(text: str, delimiter: str, name: str, options: CsvOptions) -> Iterator[Row]:
     """The rows that hold anything, each with its line number."""
-    pending: list[str] = []  # the lines of the row that is being read
+    pending: list[str] = []  # These are the lines of the row that is being read.
     ended = False
 
     def lines() -> Iterator[str]:
@@ -155,7 +186,7 @@ def _rows(text: str, delimiter: str, name: str, options: CsvOptions) -> Iterator
     line = 0
     try:
         for number, row in enumerate(reader):
-            if ended:  # only an open quote makes the reader ask for more than there is
+            if ended:  # Only an open quote makes the reader ask for more than there is.
                 raise csv.Error("a quote is never closed")
             if len(pending) > 1 and not options.multiline:
                 _check_line_breaks(pending, delimiter, len(row))
@@ -174,7 +205,7 @@ def _rows(text: str, delimiter: str, name: str, options: CsvOptions) -> Iterator
 
 
 def _with_leading_spaces(row: list[str], lines: list[str], delimiter: str) -> list[str]:
-    """Spaces are skipped so that a quote may follow them. Any others belong to the cell."""
+    """Give the cells back their leading spaces, which were skipped so that a quote may follow."""
     plain = next(csv.reader(lines, delimiter=delimiter))
     if len(plain) != len(row):
         return row
@@ -184,7 +215,7 @@ def _with_leading_spaces(row: list[str], lines: list[str], delimiter: str) -> li
 
 
 def _check_line_breaks(lines: list[str], delimiter: str, width: int) -> None:
-    """Two stray quotes would make one row of all the rows between them."""
+    """Refuse a row whose lines look like rows: two stray quotes would join all between them."""
     each_is_a_row = width > 1 and all(line.count(delimiter) == width - 1 for line in lines)
     unpadded = [re.sub(rf'" +(?={re.escape(delimiter)}|\r|$)', '"', line) for line in lines]
     try:
@@ -214,16 +245,16 @@ def _without_footer(rows: Iterator[Row], count: int | None, name: str) -> Iterat
 
 
 def _header_position(sample: list[Row]) -> int:
-    """A title fills a cell or two, and the header more than half of the columns in use."""
+    """Find the header. A title fills a cell or two, and a header over half the columns in use."""
     # An index column's name may be empty.
     filled = [1 + sum(bool(cell.strip()) for cell in row[1:]) for _, row in sample]
     usual = Counter(len(row) for _, row in sample).most_common(1)[0][0]
     wide = [i for i, count in enumerate(filled) if count > max(filled) / 2]
-    return next((i for i in wide[:5] if len(sample[i][1]) >= usual - 1), wide[0])
+    return next((i for i in wide[:_HEADER_CANDIDATES] if len(sample[i][1]) >= usual - 1), wide[0])
 
 
 def _fit_to_header(row: list[str], cells: int, named: int, where: str) -> None:
-    """Empty cells at the end of a row, beyond the last name, may come or go."""
+    """Pad or cut a row in place to `cells`. Only empty cells after the `named` ones may differ."""
     if len(row) < named or "".join(row[cells:]).strip():
         raise DataError(
             f"{where} has {len(row)} cells, and the header has {named}. Mend or remove the line; "

@@ -10,10 +10,12 @@ _HARMLESS = re.compile(
     r"|[-+] (?!\$?[A-Z]{1,3}\$?\d)[^+*/^&=<>|!(]*"
     r"|[-+@]\W*"
 )
-_LONGEST_HARMLESS = 1000  # keeps the search quick
+# A longer cell that starts like a formula is taken for one, which keeps the search quick.
+_LONGEST_HARMLESS = 1000
 
 
 def is_formula(cell: str) -> bool:
+    """Whether a spreadsheet might run this cell: `=A1` and `-2+3` count, and `-5 kg` does not."""
     text = cell.strip()
     if not text.startswith(("=", "+", "-", "@")):
         return False

@@ -28,7 +28,10 @@ from cqrspark.lake.location import Location
 from cqrspark.lake.text_decoding import decode
 from cqrspark.spark import compat, runtime
 
+# The driver holds and parses all the text, so the unpacked files may have at most this size.
 MAX_BYTES = 512 * 2**20
+# The parsed rows go to Spark as one Parquet file, which it scans in parallel by groups of this
+# size.
 _ROWS_PER_GROUP = 20_000
 _OPENERS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
@@ -48,7 +51,7 @@ class _Parsed(NamedTuple):
 
 
 class CsvReader:
-    """It parses a file once, however often it is asked for it with the same options."""
+    """Reads CSV files, and parses each only once for the same options."""
 
     def __init__(self) -> None:
         self._parsed: dict[tuple[str, CsvOptions], _Parsed] = {}
@@ -56,6 +59,14 @@ class CsvReader:
     def read(
         self, location: Location, given: Mapping[str, Any], use: ColumnUse, where: str | None
     ) -> Spellings:
+        """Read the files at a location into Spark. The result's `frame` holds the rows.
+
+        Args:
+            location: A file, a directory or a glob.
+            given: The `CsvOptions` by name. With `schema`, they go to Spark's own reader instead.
+            use: Which columns the model reads, and as what.
+            where: A SQL condition whose columns count as read too. It is not applied here.
+        """
         spark, shown = location.spark, location.shown
         if "schema" in given:
             options = {"header": True, "mode": "FAILFAST", "enforceSchema": False, **given}
@@ -76,11 +87,15 @@ class CsvReader:
         return spellings
 
     def forget(self) -> None:
+        """Free the memory of the files that have been parsed."""
         self._parsed.clear()
 
 
 def split_files(contents: Iterator[tuple[str, bytes]], shown: str, options: CsvOptions) -> Cells:
-    """Files with one header, each as its name and bytes, as one table of cells."""
+    """Unpack, decode and split files that share a header, and join them into one table.
+
+    `contents` gives each file's name and bytes, and `shown` names them all in a message.
+    """
     parts, room = [], MAX_BYTES
     for name, packed in contents:
         data = _unpacked(packed, name, room)
@@ -148,6 +163,6 @@ def _to_spark(spark: SparkSession, table: pa.Table) -> DataFrame:
     # Spark scans Parquet in parallel, and would carry local rows inside every query's plan.
     folder = tempfile.mkdtemp(prefix="cqrspark-csv-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    # One file, since Spark reads several by their sizes and would change the order of the rows.
+    # It is one file, since Spark reads several by their sizes and would change the rows' order.
     pq.write_table(table, f"{folder}/rows.parquet", row_group_size=_ROWS_PER_GROUP)
     return spark.read.parquet(f"file:{folder}")

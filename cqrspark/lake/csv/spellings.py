@@ -22,18 +22,31 @@ def is_named_in(condition: str | None, name: str) -> bool:
 
 @dataclass(frozen=True)
 class Spellings:
-    frame: DataFrame  # the source's rows, and after their columns those that `hidden` names
-    hidden: Mapping[str, str]  # for a column whose values do not spell its cells: those cells
-    lossy: frozenset[str]  # columns that are text in any table, or would lose something
+    """A CSV file's rows, with the typed text of the cells that their values do not give back.
+
+    Attributes:
+        frame: The source's rows, with the hidden columns after their own.
+        hidden: For each such column, the name of the hidden column that holds its typed cells.
+        lossy: The columns that a type would take something from, as a number takes the sign from
+            +4930123456. They are written to a table as text.
+    """
+
+    frame: DataFrame
+    hidden: Mapping[str, str]
+    lossy: frozenset[str]
 
     def in_csv(self, frame: DataFrame) -> DataFrame:
-        """`frame`, with every cell of the source as it was typed."""
+        """Return `frame` for a CSV file, with every cell of the source as it was typed."""
         frame, names = self._beside(frame, self.hidden)
         cells = {name: F.col(self.hidden[name]) for name in names}
         return self._with(frame, cells)
 
     def in_table(self, frame: DataFrame, fixed_types: Mapping[str, str]) -> DataFrame:
-        """`frame`, with text where a type would lose something, unless the type is fixed."""
+        """Return `frame` for a table, with text in the columns where a type would lose something.
+
+        `fixed_types` has the Spark types that the output requires, by lower-case name. A column
+        that has to have a type other than string keeps its values, with a warning if it is lossy.
+        """
         wanted = []
         for name, own in self.frame.dtypes:
             fixed = fixed_types.get(name.lower())
@@ -62,7 +75,7 @@ class Spellings:
         return frame.select(*(texts.get(name, column(name)).alias(name) for name in kept))
 
     def _beside(self, frame: DataFrame, wanted: Collection[str]) -> tuple[DataFrame, list[str]]:
-        """Those of the `wanted` columns that `frame` has, and `frame` with their cells."""
+        """Add the typed cells of those `wanted` columns that `frame` has, and list the columns."""
         own = [pair for pair in self.frame.dtypes if pair[0] not in self.hidden.values()]
         present = set(frame.dtypes)
         shared = [name for name, kind in own if (name, kind) in present]

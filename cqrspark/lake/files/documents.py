@@ -14,7 +14,10 @@ from cqrspark.redaction import redact
 def document_folder(
     spark: SparkSession | None, folder: str | os.PathLike[str]
 ) -> tuple[Files, str]:
-    """Spark's writers cannot name a file, so under Spark Connect the folder is on this machine."""
+    """Return the file system and the qualified path of a folder for named files.
+
+    Spark's writers cannot name a file, so under Spark Connect the folder is on this machine.
+    """
     files, path = locate(spark, folder)
     if files:
         return files, path
@@ -29,7 +32,7 @@ def document_folder(
 def write_documents(
     spark: SparkSession | None, folder: str | os.PathLike[str], documents: Mapping[str, bytes]
 ) -> None:
-    """Each file is replaced whole."""
+    """Write each document's bytes into the folder under its name. A file is replaced whole."""
     files, path = document_folder(spark, folder)
     try:
         for name, data in documents.items():

@@ -16,28 +16,30 @@ from cqrspark.lake.files.local_lock import LocalStore, system_lock
 
 
 def has_scheme(path: str) -> bool:
+    """Whether the path is a URI, such as s3a://lake/orders. A Windows drive is no scheme."""
     return bool(re.match(r"[A-Za-z][\w+.-]+:/", path))
 
 
 def local_path(path: str) -> str | None:
-    """The path on this machine that a bare path or a file: URI names."""
+    """Return the real path on this machine of a bare path or a file: URI, and else None."""
     if has_scheme(path) and not path.startswith("file:"):
         return None
     return os.path.realpath(os.path.expanduser(re.sub(r"^file:(//(?=/))?", "", path)))
 
 
 def unglobbed(path: str) -> str:
-    """Spark's readers take a path as a pattern. This pattern matches only the path itself."""
+    """Return a pattern that matches only this path, since Spark's readers take paths as globs."""
     return re.sub(r"([\\\[\]{}*?])", r"\\\1", path)
 
 
 def sibling(path: str, suffix: str) -> str:
-    """A neighbour that Spark's listings skip."""
+    """Return the path of `.NAME.cqrspark-SUFFIX` beside `path`, which Spark's listings skip."""
     parent, _, name = path.rpartition("/")
     return f"{parent}/.{name}.cqrspark-{suffix}"
 
 
 def below(root: str, name: str) -> str:
+    """Join a relative name to `root`. The name "" stands for `root` itself."""
     return f"{root}/{name}" if name else root
 
 
@@ -48,18 +50,29 @@ def overlap(first: str, second: str) -> bool:
 
 
 class Files(ABC):
+    """A file system, whose methods take the qualified paths that `locating.locate` gives.
+
+    While it holds a lease, it checks that the lease still stands before each change.
+    """
+
     @abstractmethod
-    def exists(self, path: str) -> bool: ...
+    def exists(self, path: str) -> bool:
+        """Whether there is a file or a directory at the path."""
 
     @abstractmethod
     def listing(self, path: str) -> Iterator[tuple[str, int]]:
-        """The files below a directory, relative to it, with their sizes. A file's name is ""."""
+        """Yield the name and the size in bytes of each file below `path`, at any depth.
+
+        Names are relative to `path`. If that is itself a file, its name is "".
+        """
 
     @abstractmethod
-    def read(self, path: str) -> bytes: ...
+    def read(self, path: str) -> bytes:
+        """Return a file's bytes."""
 
     @abstractmethod
-    def create(self, path: str, data: bytes) -> None: ...
+    def create(self, path: str, data: bytes) -> None:
+        """Write a file over any earlier one, making its parents. It may be seen half written."""
 
     @abstractmethod
     def move(self, source: str, target: str) -> None:
@@ -74,9 +87,11 @@ class Files(ABC):
         """Be the only writer of `path`, or raise. A killed writer's lock does not last."""
 
     def walk(self, path: str) -> Iterator[str]:
+        """Yield the names that `listing` gives, without their sizes."""
         return (name for name, _ in self.listing(path))
 
     def for_spark(self, path: str) -> str:
+        """Return the path as Spark's readers and writers have to be given it."""
         return path
 
     def publish(self, path: str, data: bytes) -> None:
@@ -89,6 +104,7 @@ class Files(ABC):
             self.delete(draft)
 
     def replace(self, source: str, target: str) -> None:
+        """Rename a file over any earlier one. Only on local disk is that one step."""
         self.delete(target)
         self.move(source, target)
 
@@ -111,6 +127,8 @@ class Files(ABC):
 
 
 class LocalFiles(Files):
+    """Files on this machine's disk."""
+
     def exists(self, path: str) -> bool:
         return os.path.lexists(path)
 
@@ -119,7 +137,7 @@ class LocalFiles(Files):
             yield "", os.path.getsize(path)
         for folder, _, names in os.walk(path):
             for file in (Path(folder, name) for name in names):
-                with suppress(FileNotFoundError):  # a writer may be tidying it away
+                with suppress(FileNotFoundError):  # A writer may be tidying it away.
                     yield file.relative_to(path).as_posix(), file.lstat().st_size
 
     def read(self, path: str) -> bytes:

@@ -10,6 +10,8 @@ from cqrspark.redaction import redact
 
 
 class HadoopFiles(Files):
+    """A Hadoop `FileSystem`, reached through the JVM. It is also its own leases' `Store`."""
+
     def __init__(self, jvm: Any, file_system: Any) -> None:
         self._jvm, self._fs, self._path = jvm, file_system, jvm.org.apache.hadoop.fs.Path
 
@@ -50,6 +52,7 @@ class HadoopFiles(Files):
             raise OSError(f"Could not delete {redact(path)}")
 
     def lock(self, path: str, wait: bool = False) -> AbstractContextManager[None]:
+        """Hold a lease on `path`. With `wait`, wait for another holder instead of raising."""
         return self._holding(Lease(self, path, sibling(path, "lock")), wait)
 
     def touch(self, path: str) -> None:
@@ -66,7 +69,7 @@ class HadoopFiles(Files):
             own = self._fs.getFileStatus(self._path(path)) if self.exists(path) else None
             inside = self._fs.listStatus(self._path(path)) if own and not own.isFile() else ()
         except Exception as error:
-            if "FileNotFoundException" not in str(error):  # a writer may be tidying it away
+            if "FileNotFoundException" not in str(error):  # A writer may be tidying it away.
                 raise
             return
         if own and own.isFile():

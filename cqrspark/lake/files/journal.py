@@ -3,7 +3,8 @@
 import json
 from dataclasses import asdict, dataclass
 
-Sizes = dict[str, int]  # files by their names below a directory; "" is a file by itself
+# This maps the names of files below a directory to their bytes. The name "" is a file by itself.
+Sizes = dict[str, int]
 
 
 def holds_rows(name: str) -> bool:
@@ -16,18 +17,38 @@ def holds_rows(name: str) -> bool:
 
 @dataclass(frozen=True)
 class Journal:
-    removed: list[str]  # the paths that are renamed, where "" is the whole
+    """The record of a swap, which is written before its first rename.
+
+    Attributes:
+        removed: The paths that leave the target, relative to it. The path "" is the whole target.
+        added: The paths that move in from the staged folder, in the same form.
+        old: The files at the `removed` paths.
+        new: The files at the `added` paths.
+        staged: The name of the folder with the new files.
+    """
+
+    removed: list[str]
     added: list[str]
-    old: Sizes  # the files at those paths
+    old: Sizes
     new: Sizes
-    staged: str = "new"  # the name of the folder with the new files
+    staged: str = "new"
 
     def dumps(self) -> bytes:
+        """Return the journal as JSON."""
         return json.dumps(asdict(self)).encode()
 
     @classmethod
     def loads(cls, data: bytes, there: Sizes, taken_out: Sizes, staged: Sizes) -> "Journal | None":
-        """None if it was cut short. Version 0.1 gave no sizes, so the files that are found do."""
+        """Read a journal, or return None if it was cut short.
+
+        A journal of version 0.1 has no sizes, so they are taken from the files that are found.
+
+        Args:
+            data: The journal's bytes.
+            there: The files in the target now.
+            taken_out: The files in the work directory's `old`.
+            staged: The files in its `new`.
+        """
         try:
             plan = json.loads(data)
             removed, added = plan["removed"], plan["added"]
@@ -42,14 +63,14 @@ class Journal:
         if added != [""]:
             return cls(removed, added, largest(removed, taken_out), largest(added, staged))
         if not staged and ("" in there or "_SUCCESS" in there) and there.keys() - taken_out.keys():
-            return cls([], [], {}, {})  # the last rename had ended, which leaves nothing to undo
+            return cls([], [], {}, {})  # The last rename had ended, which leaves nothing to undo.
         if "" in taken_out and not staged:
             return cls(removed, added, taken_out, there if "" in there else {})
         old = largest([*taken_out], taken_out) if taken_out else there if removed else {}
         return cls(removed, added, old, staged)
 
     def strangers(self, there: Sizes) -> list[str]:
-        """Files with rows that someone else has put where this swap replaces everything."""
+        """Return the files with rows that someone else has put where this swap replaces all."""
         folders = {name.rpartition("/")[0] for name in self.removed}
         return sorted(
             name

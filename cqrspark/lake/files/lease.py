@@ -17,25 +17,45 @@ from cqrspark.errors import DataError, first_line
 from cqrspark.redaction import redact
 from cqrspark.warning import warn
 
-SECONDS = 120  # how long a holder may be silent
-_TRIES = 4
+# A lease ends when its holder has been silent for this long, so that a killed run's does not last.
+SECONDS = 120
+# Two contenders can both step back. So each tries so many times, with a random wait of up to so
+# many seconds between its tries.
+_TRIES, _MAX_BACKOFF_SECONDS = 4, 0.5
+# A holder renews so many times within `SECONDS`, so that a few renewals may fail.
+_RENEWALS = 6
+# A run that waits for the lease asks so many times within `SECONDS`.
+_POLLS = 24
+# A change first renews a lease that is older than `SECONDS` over this, to have time to finish.
+_CONFIRM_DIVISOR = 2
+# A holder is sure of its lease for this share of `SECONDS`. After that it has to claim it again.
+_CERTAIN_SHARE = 0.9
 
 
 def busy(path: str, hint: str = "") -> DataError:
+    """Return the error for a path that another run has locked. `hint` ends its message."""
     return DataError(f"Another run is writing {redact(path)}. Run again when it has ended.{hint}")
 
 
 class Store(Protocol):
-    def touch(self, path: str) -> None: ...
+    """The file operations that a lease needs."""
+
+    def touch(self, path: str) -> None:
+        """Write a file anew, making its folder, so that its time is the store's present."""
 
     def remove(self, path: str) -> None:
-        """A file or an empty folder."""
+        """Remove a file or an empty folder, if it is there."""
 
     def modified(self, folder: str) -> dict[str, float]:
-        """When each entry was written, by the store's own clock. A file's name is ""."""
+        """Return when each of the folder's entries was written, in seconds on the store's clock.
+
+        If `folder` is itself a file, its name is "".
+        """
 
 
 class Lease:
+    """One contender's claim to be the only writer of `target`, kept as a file in `folder`."""
+
     def __init__(self, store: Store, target: str, folder: str) -> None:
         self._store, self._target, self._name = store, target, uuid.uuid4().hex
         self._folder = folder
@@ -44,12 +64,16 @@ class Lease:
 
     @contextmanager
     def held(self, wait: bool) -> Iterator[None]:
+        """Hold the lease during a block, while a thread renews it.
+
+        If another run holds it, this waits with `wait`, and otherwise raises a `DataError`.
+        """
         self._acquire(wait)
         released = threading.Event()
 
         def keep_fresh() -> None:
-            while not released.wait(SECONDS / 6):
-                with suppress(Exception):  # the store may be back before the lease ends
+            while not released.wait(SECONDS / _RENEWALS):
+                with suppress(Exception):  # The store may be back before the lease ends.
                     self._renew()
 
         holder = threading.Thread(target=keep_fresh, daemon=True)
@@ -59,13 +83,16 @@ class Lease:
         finally:
             released.set()
             holder.join()
-            with suppress(Exception):  # a lease that is left behind ends by itself
+            with suppress(Exception):  # A lease that is left behind ends by itself.
                 self._store.remove(self._own)
                 self._store.remove(self._folder)
 
     def confirm(self) -> None:
-        """Before each change: a holder that was cut off may have been replaced meanwhile."""
-        if self._is_lost or time.time() - self._renewed > SECONDS / 2:
+        """Raise a `DataError` if the lease is lost.
+
+        Call it before each change, since a holder that was cut off may have been replaced.
+        """
+        if self._is_lost or time.time() - self._renewed > SECONDS / _CONFIRM_DIVISOR:
             self._renew()
 
     def _acquire(self, wait: bool) -> None:
@@ -76,7 +103,7 @@ class Lease:
             raise busy(self._target, hint)
         warn(f"Waiting for another run that is writing this table.{hint}")
         while not self._take():
-            time.sleep(SECONDS / 24)
+            time.sleep(SECONDS / _POLLS)
 
     def _take(self) -> bool:
         try:
@@ -89,7 +116,7 @@ class Lease:
                 if self._claim():
                     return True
                 self._store.remove(self._own)
-                time.sleep(random.SystemRandom().uniform(0, 0.5))  # both may have stepped back
+                time.sleep(random.SystemRandom().uniform(0, _MAX_BACKOFF_SECONDS))
         except Exception as error:
             raise DataError(redact(f"Cannot write {self._target}: {first_line(error)}.")) from None
         return False
@@ -108,14 +135,14 @@ class Lease:
 
     def _renew(self) -> None:
         with self._renewing:
-            started, certain_until = time.time(), self._renewed + 0.9 * SECONDS
+            started, certain_until = time.time(), self._renewed + _CERTAIN_SHARE * SECONDS
             if self._is_lost:
                 pass
             elif started < certain_until:
                 self._store.touch(self._own)
                 # If that write hung, it may have brought back a file that a successor removed.
                 self._renewed, self._is_lost = started, time.time() > certain_until
-            else:  # a successor removes this run's file before it changes anything
+            else:  # A successor removes this run's file before it changes anything.
                 is_there = self._name in self._store.modified(self._folder)
                 self._is_lost = not (is_there and self._claim())
         if self._is_lost:

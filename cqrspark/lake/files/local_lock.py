@@ -13,6 +13,7 @@ if sys.platform == "win32":
 
     @contextmanager
     def system_lock(file: str) -> Iterator[bool]:
+        """Lock `file` during a block and yield True. Raise BlockingIOError if it is held."""
         try:
             held = filelock.FileLock(file).acquire(timeout=0)
         except filelock.Timeout:
@@ -25,9 +26,10 @@ else:
 
     @contextmanager
     def system_lock(file: str) -> Iterator[bool]:
-        """Yields False if the file system has no locks, and raises BlockingIOError if it is held.
+        """Lock `file` during a block and yield True. Raise BlockingIOError if it is held.
 
-        filelock would fall back to a marker, which a killed run on another host leaves for ever.
+        This yields False if the file system has no locks. filelock would then fall back to a
+        marker, which a killed run on another host leaves for ever.
         """
         descriptor, is_locked = os.open(file, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666), False
         try:
@@ -39,13 +41,13 @@ else:
                     raise BlockingIOError from None
             yield is_locked
         finally:
-            if is_locked:  # a child process may have a copy of the descriptor
+            if is_locked:  # A child process may have a copy of the descriptor.
                 fcntl.flock(descriptor, fcntl.LOCK_UN)
             os.close(descriptor)
 
 
 class LocalStore:
-    """The files of a lease."""
+    """The `lease.Store` of this machine's disks."""
 
     def touch(self, path: str) -> None:
         os.makedirs(os.path.dirname(path), exist_ok=True)
@@ -59,6 +61,6 @@ class LocalStore:
     def modified(self, folder: str) -> dict[str, float]:
         times = {}
         for file in Path(folder).glob("*"):
-            with suppress(FileNotFoundError):  # its holder may have just ended
+            with suppress(FileNotFoundError):  # Its holder may have just ended.
                 times[file.name] = file.stat().st_mtime
         return times

@@ -17,6 +17,8 @@ VOLUMES = "/Volumes/"
 
 
 class UnreachableError(DataError):
+    """Spark cannot get at a path, for example because it lacks the store's jars or credentials."""
+
     def __init__(self, path: str, error: Exception) -> None:
         super().__init__(
             redact(
@@ -27,7 +29,11 @@ class UnreachableError(DataError):
 
 
 def locate(spark: SparkSession | None, path: str | os.PathLike[str]) -> tuple[Files | None, str]:
-    """The file system and the qualified path. None where only Spark's readers and writers reach."""
+    """Return a path's file system, and the path in its qualified form.
+
+    The file system is None where only Spark's readers and writers reach, as under Spark Connect.
+    Without a session, the path has to be local.
+    """
     path = os.path.expanduser(os.fspath(path))
     if not path.strip():
         raise DataError("A path is empty. Give a directory or a URI.")
@@ -43,7 +49,7 @@ def locate(spark: SparkSession | None, path: str | os.PathLike[str]) -> tuple[Fi
         return None, path.rstrip("/")
     try:
         files, qualified_path = _through_hadoop(*hadoop, path)
-        files.exists(qualified_path)  # the first call that needs credentials
+        files.exists(qualified_path)  # This is the first call that needs credentials.
     except Exception as error:
         if not runtime.on_databricks():
             raise UnreachableError(path, error) from None
@@ -53,7 +59,7 @@ def locate(spark: SparkSession | None, path: str | os.PathLike[str]) -> tuple[Fi
 
 
 def qualified(spark: SparkSession, text: str) -> str:
-    """For comparing paths. What is no path, such as a table's name, stays as it is."""
+    """Return a path in a form that can be compared. One that Spark cannot reach stays as it is."""
     try:
         return locate(spark, text)[1]
     except UnreachableError:

@@ -12,7 +12,7 @@ from cqrspark.spark import compat
 
 
 def binary_files(spark: SparkSession, pattern: str) -> DataFrame | None:
-    """Spark's table of the visible files below a path, or None if there is no such path."""
+    """Return Spark's table of the visible files below a path, or None if there is no such path."""
     try:
         files = spark.read.format("binaryFile").option("recursiveFileLookup", True).load(pattern)
         files.schema  # noqa: B018 (Connect resolves the path only when asked)
@@ -24,6 +24,7 @@ def binary_files(spark: SparkSession, pattern: str) -> DataFrame | None:
 
 
 def names(spark: SparkSession, path: str, limit: int = 10_000) -> list[str] | None:
+    """Return the URIs of up to `limit` visible files below a path, or None if it does not exist."""
     files = binary_files(spark, unglobbed(path))
     if files is None:
         return None
@@ -31,13 +32,13 @@ def names(spark: SparkSession, path: str, limit: int = 10_000) -> list[str] | No
 
 
 def read(spark: SparkSession, path: str) -> bytes:
-    """A file, or the one file in a directory that `write` made."""
+    """Return the bytes of a text file, or of the one file in a directory that `write` made."""
     whole = spark.read.text(unglobbed(path), wholetext=True)
     return "".join(compat.collect_arrow(whole)["value"].to_pylist()).encode()
 
 
 def write(spark: SparkSession, path: str, data: bytes) -> None:
-    """UTF-8 text as a new directory of one file, which appears when Spark commits it."""
+    """Write UTF-8 text as a directory of one file, which appears when Spark commits it."""
     lines = data.decode().removesuffix("\n").split("\n")
     table = pa.table({"number": range(len(lines)), "value": lines})
     ordered = compat.from_arrow(spark, table).repartition(1).sortWithinPartitions("number")
@@ -45,7 +46,10 @@ def write(spark: SparkSession, path: str, data: bytes) -> None:
 
 
 def shared_with_server(spark: SparkSession, path: str) -> tuple[LocalFiles, str] | None:
-    """Local access to `path`, if this machine sees what the server writes there."""
+    """Return a local file system and path, if this machine sees what the server writes there.
+
+    To find that out, the server writes an empty probe beside `path`.
+    """
     local = local_path(path)
     if local is None or not path.startswith(("/", "file:")):
         return None

@@ -23,29 +23,42 @@ from cqrspark.warning import warn
 
 
 def journal_of(target: str) -> str:
+    """Return the path of the journal of a swap of `target`."""
     return f"{sibling(target, 'work')}/journal.json"
 
 
-def interrupted(target: str, doubt: str) -> DataError:
+def interrupted(target: str, problem: str) -> DataError:
+    """Return the error for a swap that cannot be undone. `problem` is a clause that says why."""
     work = sibling(target, "work")
     return DataError(
         redact(
-            f"A write to {target} was interrupted, and {doubt}. Nothing was deleted. The old rows "
-            f"are in {work}/old and the new rows in {work}/new*, except for files that are in "
+            f"A write to {target} was interrupted, and {problem}. Nothing was deleted. The old "
+            f"rows are in {work}/old and the new rows in {work}/new*, except for files that are in "
             f"{target} itself. Put the files that you want into {target}, then delete {work}."
         )
     )
 
 
 class Swap:
+    """One change to a file or a directory. Inside `begin`, write to `staged` and then `commit`.
+
+    Attributes:
+        files: The file system.
+        target: The qualified path that is changed.
+        work: The work directory beside it.
+        staged: The path in `work` to which the caller writes the new files.
+    """
+
     def __init__(self, files: Files, target: str) -> None:
         self.files, self.target, self.work = files, target, sibling(target, "work")
-        # Its own name, since a run that has lost the lock may still have tasks that write.
+        # The folder has its own name, since a run that has lost the lock may still have tasks that
+        # write.
         self.staged, self._old = f"{self.work}/new-{uuid.uuid4().hex[:8]}", f"{self.work}/old"
         self._journal, self._settled = journal_of(target), f"{self.work}/settled"
 
     @contextmanager
     def begin(self) -> Iterator["Swap"]:
+        """Hold the target's lock during a block. Before and after it, undo any unfinished swap."""
         with self.files.lock(self.target):
             self._clean_up()
             try:
@@ -55,12 +68,12 @@ class Swap:
                 raise
             try:
                 self._clean_up()
-            except Exception as error:  # to report a failure now would invite a second append
+            except Exception as error:  # To report a failure now would invite a second append.
                 cause = redact(first_line(error))
                 warn(f"The write is complete, but its old files are left over: {cause}")
 
     def recover(self) -> None:
-        """Before a read: undo a swap that a killed run left halfway."""
+        """Undo a swap that a killed run left halfway. Call it before a read."""
         if self._is_unsettled():
             with self.files.lock(self.target):
                 self._settle()
@@ -144,7 +157,10 @@ class Swap:
                 self.files.move(below(self._old, name), below(self.target, name))
 
     def _foreign_file(self, journal: Journal, there: Sizes) -> list[str]:
-        """A target that is one file has the same name whoever wrote it, so its bytes decide."""
+        """Return the target's name in a list, if it is one file that someone else wrote.
+
+        Such a target has the same name whoever wrote it, so its bytes decide.
+        """
         if "" not in there or there[""] in (journal.new.get(""), journal.old.get("")):
             return []
         found = self.files.read(self.target)

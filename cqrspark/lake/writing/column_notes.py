@@ -9,7 +9,7 @@ from cqrspark.warning import warn
 
 
 def changed_columns(existing: DataFrame, frame: DataFrame) -> list[str]:
-    """The table's columns that `frame` lacks, or has with another type."""
+    """Return the names of the table's columns that `frame` lacks, or has with another type."""
     new = {name.lower(): kind for name, kind in frame.dtypes}
     # Before a fit, the new columns have no type yet.
     return [name for name, kind in existing.dtypes if new.get(name.lower()) not in (kind, "void")]
@@ -21,7 +21,9 @@ def carried_over(
     target: str,
     definitions: Mapping[str, dict[str, Any]] | None = None,
 ) -> DataFrame:
-    """`frame` with the notes of the columns that stay. A query can declare no NOT NULL.
+    """Return `frame` with the metadata, such as comments, of the table's columns that stay.
+
+    A query cannot declare NOT NULL, so this warns of the columns that lose it.
 
     Args:
         frame: The rows that define the table anew.

@@ -22,16 +22,18 @@ _CONFLICT = re.compile(
 
 
 def commit_note(plan: WritePlan) -> str:
+    """Return the JSON by which a Delta commit's `userMetadata` names the model."""
     return json.dumps({"cqrspark_model": plan.model_id})
 
 
 def snapshot_note(plan: WritePlan) -> dict[str, str]:
+    """Return the write option by which an Iceberg snapshot names the model, if there is one."""
     return {"snapshot-property.cqrspark_model": plan.model_id} if plan.model_id else {}
 
 
 @contextmanager
 def noted_in_sql(plan: WritePlan) -> Iterator[None]:
-    """SQL takes no write options, so the session carries the model's id to the commit."""
+    """Name the model in a block's commits through the session, since SQL takes no write options."""
     note = {"spark.databricks.delta.commitInfo.userMetadata": commit_note(plan)}
     if plan.target.format == "iceberg":
         note = {f"spark.sql.iceberg.{key}": value for key, value in snapshot_note(plan).items()}
@@ -57,6 +59,7 @@ def after_altering(write: Callable[[DataFrame], None], frame: DataFrame) -> None
 
 @contextmanager
 def explained(plan: WritePlan) -> Iterator[None]:
+    """Turn a block's known failures, such as a conflict, into a `DataError` with a remedy."""
     try:
         yield
     except Exception as error:

@@ -18,11 +18,12 @@ from cqrspark.lake.files.swap import Swap
 from cqrspark.lake.writing.plan import WritePlan
 from cqrspark.spark import compat
 
+# The driver collects all the rows, and a spreadsheet holds little more than this.
 MAX_ROWS = 1_000_000
 
 
 def csv_bytes(rows: Iterable[Sequence[Any]]) -> bytes:
-    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    """Return rows as CSV in UTF-8. Text that a spreadsheet would run gets an apostrophe first."""
     buffer = io.StringIO()
     csv.writer(buffer).writerows(
         [f"'{cell}" if isinstance(cell, str) and is_formula(cell) else cell for cell in row]
@@ -32,6 +33,7 @@ def csv_bytes(rows: Iterable[Sequence[Any]]) -> bytes:
 
 
 def check_csv(plan: WritePlan, frame: DataFrame) -> None:
+    """Refuse what one plain file cannot be: appended, partitioned, packed or over `MAX_ROWS`."""
     if plan.mode == "append" or plan.partition_by or plan.replace_where:
         raise SettingsError("CSV output is one whole file. For append or slices, write Parquet.")
     if plan.options or re.search(r"\.(gz|bz2|xz|zip|tsv)$", plan.target.shown, re.IGNORECASE):
@@ -44,10 +46,11 @@ def check_csv(plan: WritePlan, frame: DataFrame) -> None:
 
 
 def write_csv(plan: WritePlan, frame: DataFrame) -> None:
+    """Collect the rows on the driver, and swap them in as one file with a header."""
     files, path = _access(plan)
     texts = [_as_text(field).alias(f"c{i}") for i, field in enumerate(frame.schema.fields)]
     with Swap(files, path).begin() as swap:
-        _check_not_directory(plan, files, path)  # again, now that the lock is held
+        _check_not_directory(plan, files, path)  # This is checked again, now that the lock is held.
         if plan.mode == "error" and plan.target_has_data:
             raise plan.exists_error()
         table = compat.collect_arrow(frame.select(*texts))

@@ -33,6 +33,7 @@ def check_delta(plan: WritePlan, frame: DataFrame) -> None:
 
 
 def write_delta(plan: WritePlan, frame: DataFrame) -> None:
+    """Create a Delta table, append to it, or overwrite all or a slice of it."""
     # A session set to dynamic partition overwrite would otherwise change what overwrite means.
     options = {"userMetadata": commit_note(plan), "partitionOverwriteMode": "static"}
     if plan.replace_where:
@@ -78,7 +79,7 @@ def _overwrite(plan: WritePlan, frame: DataFrame, options: dict[str, str]) -> No
 
 
 def _redefinition(plan: WritePlan, frame: DataFrame) -> Filled | None:
-    """None if the rows fit the table as it is defined. Otherwise the columns that Delta fills."""
+    """Return the columns that Delta fills if the table needs a new definition, and else None."""
     target, given = plan.target, Columns(frame)
     changed = changed_columns(target.spark.table(target.sql_name()), frame)
     asked = [name.lower() for name in plan.partition_by]
@@ -136,7 +137,7 @@ def _cluster_again(table: Location, clustering: list[str], frame: DataFrame) -> 
     try:
         if kept:
             table.spark.sql(statement)
-    except Exception as error:  # the rows are written, so this is no failure of the write
+    except Exception as error:  # The rows are written, so this is no failure of the write.
         cause = first_line(error)
         warn(redact(f"{table.shown} has lost its clustering: {cause}. Run {statement}."))
 

@@ -22,7 +22,8 @@ from cqrspark.warning import warn
 EXPRESSION, DEFAULT = "delta.generationExpression", "CURRENT_DEFAULT"
 # Every identity column has this key, which says whether the rows may bring their own values.
 IDENTITY = "delta.identity.allowExplicitInsert"
-Filled = dict[str, dict[str, Any]]  # the metadata that defines each such column, by its name
+# This maps the name of each column that Delta fills to the metadata that defines it.
+Filled = dict[str, dict[str, Any]]
 
 _LOG_FILE = re.compile(r"/(\d{20})(\.checkpoint[^/]*)?\.(json|parquet)$")
 _DECLARED = re.compile(
@@ -33,10 +34,12 @@ _DECLARED = re.compile(
 
 
 def details_of(table: Location) -> dict[str, Any]:
+    """Return what `DESCRIBE DETAIL` gives, such as `partitionColumns` and `location`."""
     return table.spark.sql(f"DESCRIBE DETAIL {table.sql_name()}").collect()[0].asDict()
 
 
 def filled_columns(table: Location) -> Filled:
+    """Return the table's generated, identity and default columns with their definitions."""
     details = details_of(table)
     metadata = {field.name: field.metadata for field in table.spark.table(table.sql_name()).schema}
     if {"generatedColumns", "identityColumns"} & set(details.get("tableFeatures") or ()):
@@ -50,7 +53,7 @@ def filled_columns(table: Location) -> Filled:
 
 
 def with_generated_columns(plan: WritePlan, frame: DataFrame) -> DataFrame:
-    """`frame` with the target's generated columns, so that a slice or a partition can name them."""
+    """Add the target's generated columns to `frame`, so that a slice or partition can name them."""
     target = plan.target
     if target.format != "delta" or plan.mode == "merge" or not plan.target_has_data:
         return frame
@@ -64,15 +67,16 @@ def with_generated_columns(plan: WritePlan, frame: DataFrame) -> DataFrame:
 
 
 def can_generate(notes: dict[str, Any], kind: str, frame: DataFrame) -> bool:
+    """Whether `notes` define a generated column that `frame` can compute, with the type `kind`."""
     return EXPRESSION in notes and type_of(notes[EXPRESSION], frame) == kind
 
 
 def _stored_metadata(table: Location, directory: str) -> Filled:
     try:
         return _in_log(table, directory)
-    except Exception as error:  # Unity Catalog lets nobody read a managed table's files
+    except Exception as error:  # Unity Catalog lets nobody read a managed table's files.
         log.debug("Delta's log cannot be read: %s", type(error).__name__)
-    try:  # only Databricks has this statement for Delta
+    try:  # Only Databricks has this statement for Delta.
         return declared_in(table.spark.sql(f"SHOW CREATE TABLE {table.sql_name()}").collect()[0][0])
     except PySparkException:
         warn(
@@ -83,7 +87,7 @@ def _stored_metadata(table: Location, directory: str) -> Filled:
 
 
 def _in_log(table: Location, directory: str) -> Filled:
-    """The newest schema is in the last checkpoint, or in a commit after it."""
+    """Read the columns' metadata from the last checkpoint, or from a commit after it."""
     spark = table.spark
     listed = spark.read.format("binaryFile").load(f"{unglobbed(directory)}/_delta_log")
     files = [m for (path,) in listed.select("path").collect() if (m := _LOG_FILE.search(path))]
@@ -100,7 +104,7 @@ def _in_log(table: Location, directory: str) -> Filled:
 
 
 def declared_in(statement: str) -> Filled:
-    """The generated and identity columns of a `CREATE TABLE`, as Databricks prints it."""
+    """Find the generated and identity columns in a `CREATE TABLE`, as Databricks prints it."""
     return {
         (match["plain"] or match["odd"].replace("``", "`")): (
             # The statement lacks an identity's last value, so it cannot be defined anew.

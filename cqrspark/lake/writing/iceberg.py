@@ -28,6 +28,7 @@ def check_iceberg(plan: WritePlan, frame: DataFrame) -> None:
 
 
 def write_iceberg(plan: WritePlan, frame: DataFrame) -> None:
+    """Create an Iceberg table, append to it, or overwrite all or a slice of it."""
     target = plan.target
     if not plan.target_has_data:
         _define(plan, frame, "CREATE", [*map(quoted, plan.partition_by)])
@@ -94,7 +95,7 @@ def _write_rows(plan: WritePlan, frame: DataFrame) -> None:
 
 
 def _define(plan: WritePlan, frame: DataFrame, verb: str, partitions: list[str]) -> None:
-    """In SQL, since `writeTo` cannot quote a partition column's name."""
+    """CREATE or REPLACE the table in SQL, since `writeTo` cannot quote a partition's column."""
     if plan.options:
         warn("output_options do not apply to a write that defines an Iceberg table.")
     clause = f"PARTITIONED BY ({', '.join(partitions)})" if partitions else ""
@@ -108,7 +109,7 @@ def _define(plan: WritePlan, frame: DataFrame, verb: str, partitions: list[str])
 def _after_the_rows(plan: WritePlan, remedy: str) -> Iterator[None]:
     try:
         yield
-    except Exception as error:  # the rows are written, so this is no failure of the write
+    except Exception as error:  # The rows are written, so this is no failure of the write.
         cause = redact(first_line(error))
         warn(
             f"The rows are written, but {plan.target.shown} could not be altered: {cause}. "

@@ -48,7 +48,7 @@ class Evolution:
         self.obstacles += filter(self._is_needed, self.dropped)
 
     def _is_needed(self, name: str) -> bool:
-        """Iceberg cannot drop an identifier, nor a column that has ever partitioned the table."""
+        """Whether Iceberg cannot drop this column: it is an identifier, or has ever partitioned."""
         files = self._spark.table(f"{self._name}.files")
         partitions = files.select("partition.*").columns if "partition" in files.columns else []
         derived = rf"{re.escape(name)}(\..*|_(bucket|trunc|year|month|day|hour|null)(_\d+)?)?"
@@ -75,6 +75,7 @@ class Evolution:
         return frame
 
     def finish(self) -> None:
+        """After the write, drop the columns that the rows lack from the sort order and table."""
         if iceberg_order.loses_a_column(self._properties, self._frame):
             iceberg_order.declare_again(self._plan.target, self._properties, self._frame)
         if self.dropped:

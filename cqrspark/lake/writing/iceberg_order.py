@@ -16,6 +16,7 @@ _DISTRIBUTION = "write.distribution-mode"
 
 
 def loses_a_column(properties: dict[str, str], frame: DataFrame) -> bool:
+    """Whether the sort order in a table's properties uses a column that `frame` lacks."""
     return None in _terms(properties, frame).values()
 
 

@@ -36,7 +36,7 @@ def stay(plan: WritePlan) -> bool:
 
 
 def kept(name: str, frame: DataFrame) -> list[str]:
-    """The table's partitioning as SQL, as far as `frame` still has its columns."""
+    """Return the partitioning's SQL terms whose columns `frame` has, and warn of the others."""
     staying = []
     for term, source in terms(frame.sparkSession, name).items():
         if source in {column.lower() for column in frame.columns}:
@@ -47,7 +47,7 @@ def kept(name: str, frame: DataFrame) -> list[str]:
 
 
 def terms(spark: SparkSession, name: str) -> dict[str, str]:
-    """Each term of the partitioning, and its column's name in lower case."""
+    """Map each SQL term of a table's partitioning to its column's name in lower case."""
     found, heading = [], ""
     for first, second, _ in spark.sql(f"DESCRIBE TABLE {name}").collect():
         if first.startswith("# ") and not second:

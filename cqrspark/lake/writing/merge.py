@@ -41,7 +41,8 @@ def merge_columns(plan: WritePlan, frame: DataFrame) -> None:
 
     def merge(rows: DataFrame) -> None:
         with view_of(rows) as view:
-            if missing:  # after the view, so that Spark Connect resolves the rows without them
+            # This follows the view, so that Spark Connect resolves the rows without them.
+            if missing:
                 spark.sql(f"ALTER TABLE {name} ADD COLUMNS ({', '.join(missing)})")
                 missing.clear()
             spark.sql(

@@ -19,6 +19,7 @@ _MARKER = re.compile(r"_SUCCESS|_(committed|started)_.*|_(common_)?metadata|\..*
 
 
 def check_parquet(plan: WritePlan, frame: DataFrame) -> None:
+    """Refuse a target that cannot be changed safely, and a slice or layout that does not fit it."""
     old = []
     if access := plan.target.file_access:
         old = _data_files(*access, plan)
@@ -34,6 +35,10 @@ def check_parquet(plan: WritePlan, frame: DataFrame) -> None:
 
 
 def write_parquet(plan: WritePlan, frame: DataFrame) -> None:
+    """Write the rows beside the target and swap them in.
+
+    Where files cannot be renamed, the target is new, and Spark writes straight to it.
+    """
     partitions = _partitions(plan, frame)
 
     def write(rows: DataFrame, path: str) -> None:
@@ -106,14 +111,14 @@ def _check_layout(plan: WritePlan, example: str) -> None:
 
 
 def _fitted_to_old_files(plan: WritePlan, frame: DataFrame, path: str, example: str) -> DataFrame:
-    _check_layout(plan, example)  # again, now that the lock is held
+    _check_layout(plan, example)  # This is checked again, now that the lock is held.
     return plan.conformed(frame, frame.sparkSession.read.parquet(unglobbed(f"{path}/{example}")))
 
 
 def _files_in_slice(plan: WritePlan, frame: DataFrame, path: str) -> list[str]:
     if not plan.replace_where:
         return []
-    # The new rows' types, since Spark would guess those of partition columns from their names.
+    # The new rows give the types, since Spark would guess a partition column's from its folders.
     existing = frame.sparkSession.read.schema(frame.schema).parquet(unglobbed(path))
     in_slice = existing.where(F.expr(plan.replace_where)).select("_metadata.file_path").distinct()
     depth = len(plan.partition_by) + 1

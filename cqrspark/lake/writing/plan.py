@@ -14,7 +14,7 @@ from cqrspark.lake.files.file_system import local_path, overlap
 from cqrspark.lake.location import Location
 from cqrspark.lake.reading import Source, filtered
 
-# What lies between a table's directory and the end of one of its files' paths.
+# This matches what follows a table's directory in the path of one of its files.
 _PART_FILE = re.compile(r"(/[^/=]+=[^/]*)*/part-[^/]*$")
 _WIDENINGS = {("bigint", "double"), ("bigint", "string"), ("date", "timestamp_ntz")}
 _FOR_OTHER_COLUMNS = {
@@ -27,6 +27,8 @@ MODES = ("error", "append", "overwrite", "merge")
 
 @dataclass(frozen=True)
 class WritePlan:
+    """Where and how to write. The fields are `write.write_table`'s arguments, once checked."""
+
     target: Location
     mode: str
     source: Source | None = None
@@ -38,7 +40,7 @@ class WritePlan:
     options: dict[str, str] = field(default_factory=dict)
 
     def check_target(self) -> None:
-        """What can be refused without the rows."""
+        """Refuse what is wrong whatever the rows are, such as an output that overlaps the input."""
         target, source = self.target, self.source
         if self.replace_where and self.mode != "overwrite":
             raise SettingsError("replace_where replaces one slice, so it needs mode=overwrite.")
@@ -64,7 +66,10 @@ class WritePlan:
             self._check_directory_is_free()
 
     def check_rows(self, frame: DataFrame) -> None:
-        """These read only input columns, so Spark does not run the model for them."""
+        """Refuse bad keys, rows outside the slice, rows read from the target, and an empty wipe.
+
+        These checks read only input columns, so Spark does not run the model for them.
+        """
         columns = Columns(frame)
         for name in self.partition_by:
             columns.field(name, "partition_by")
@@ -93,7 +98,9 @@ class WritePlan:
     def conformed(
         self, frame: DataFrame, existing: DataFrame, merges_schema: bool = False
     ) -> DataFrame:
-        """`frame`, if its columns fit those that exist. Types guessed from a CSV may be widened.
+        """Return `frame` if its columns fit the target's, and raise a `DataError` if they do not.
+
+        Types that were guessed from a CSV file are widened to the target's where they can be.
 
         Args:
             frame: The new rows.
@@ -125,12 +132,13 @@ class WritePlan:
         return frame
 
     def option(self, name: str) -> str:
-        """One of the user's options for the writer, or "". As in Spark, case does not matter."""
+        """Return one of the user's options for the writer, or "". As in Spark, case is ignored."""
         given = (str(value) for key, value in self.options.items() if key.lower() == name.lower())
         return next(given, "")
 
     @property
     def replaces_all_rows(self) -> bool:
+        """Whether the write overwrites the whole of a target that has data."""
         return self.mode == "overwrite" and not self.replace_where and self.target_has_data
 
     @property
@@ -140,7 +148,7 @@ class WritePlan:
 
     @property
     def target_has_data(self) -> bool:
-        """What a first write leaves when it fails before its commit does not count."""
+        """Whether the target holds data. A table whose first commit never came holds none."""
         target = self.target
         if target.table or not (target.files and target.path):
             return target.exists
@@ -152,6 +160,7 @@ class WritePlan:
         return next(target.files.walk(target.path), None) is not None
 
     def exists_error(self) -> DataError:
+        """Return the error for mode="error" on a target that has data."""
         return DataError(
             f"{self.target.shown} already exists. Choose another output, or set mode to "
             "overwrite or append."
@@ -176,7 +185,7 @@ class WritePlan:
         if not (mine.path and theirs.path):
             return False
         first, second = _canonical(mine.path), _canonical(theirs.path)
-        if not theirs.exists:  # a glob reaches everything below its fixed part
+        if not theirs.exists:  # A glob reaches everything below its fixed part.
             second = re.split(r"[*?\[{]", second)[0].rpartition("/")[0]
         return overlap(first, second) if or_nested else first == second
 

@@ -14,6 +14,7 @@ from cqrspark.data.quoting import quoted
 
 @contextmanager
 def view_of(frame: DataFrame) -> Iterator[str]:
+    """Yield the name of a temporary view of `frame`, which lasts for the block."""
     name = f"cqrspark_{uuid.uuid4().hex}"
     frame.createTempView(name)
     try:
@@ -23,14 +24,14 @@ def view_of(frame: DataFrame) -> Iterator[str]:
 
 
 def declaration(field: T.StructField) -> str:
-    """A column as `ADD COLUMNS` takes it."""
+    """Return a column's name, type and comment, as `ADD COLUMNS` takes them."""
     comment = str(field.metadata.get("comment", "")).replace("\\", "\\\\").replace("'", "\\'")
     clause = f" COMMENT '{comment}'" if comment else ""
     return f"{quoted(field.name)} {_type_text(field.dataType)}{clause}"
 
 
 def _type_text(kind: T.DataType) -> str:
-    """`simpleString` would leave the names inside a struct unquoted."""
+    """Write a type in SQL. `simpleString` would leave the names inside a struct unquoted."""
     if isinstance(kind, T.StructType):
         return f"struct<{', '.join(map(declaration, kind.fields))}>"
     if isinstance(kind, T.ArrayType):
@@ -41,7 +42,7 @@ def _type_text(kind: T.DataType) -> str:
 
 
 def reference(name: str, frame: DataFrame) -> str | None:
-    """A column or a struct's field that a table names, as SQL. None if `frame` lacks it."""
+    """Quote the name of a column or a struct's field for SQL. Return None if `frame` lacks it."""
     if name in Columns(frame):
         return quoted(name)
     path = name if "`" in name else ".".join(map(quoted, name.split(".")))
@@ -49,7 +50,7 @@ def reference(name: str, frame: DataFrame) -> str | None:
 
 
 def type_of(expression: str, frame: DataFrame) -> str | None:
-    """The type of a SQL expression on these rows, or None if they cannot give it."""
+    """Return the type of a SQL expression on these rows, or None if they cannot give it."""
     try:
         return frame.selectExpr(expression).dtypes[0][1]
     except AnalysisException:

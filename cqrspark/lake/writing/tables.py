@@ -15,6 +15,7 @@ from cqrspark.progress import log
 
 
 def check_table(plan: WritePlan, frame: DataFrame) -> None:
+    """Refuse a harmful overwrite, or a catalog table that a failure could leave half changed."""
     target = plan.target
     if target.format in ("delta", "iceberg") and plan.replaces_all_rows:
         (check_delta if target.format == "delta" else check_iceberg)(plan, frame)
@@ -30,13 +31,14 @@ def check_table(plan: WritePlan, frame: DataFrame) -> None:
 
 
 def write_to_table(plan: WritePlan, frame: DataFrame) -> None:
+    """Write to a Delta, Iceberg or catalog table, in any mode but merge."""
     writers = {"delta": write_delta, "iceberg": write_iceberg}
     with explained(plan):
         writers.get(plan.target.format or "", _write_plain_table)(plan, frame)
 
 
 def _write_plain_table(plan: WritePlan, frame: DataFrame) -> None:
-    """A new table in its catalog's default format, or an existing one without transactions."""
+    """Create a table in its catalog's default format, or change one that has no transactions."""
     target = plan.target
     assert target.table
     if not target.exists:
@@ -49,5 +51,5 @@ def _write_plain_table(plan: WritePlan, frame: DataFrame) -> None:
     write_parquet(replace(plan, target=replace(target, table=None)), frame)
     try:
         target.spark.catalog.refreshTable(target.table)
-    except PySparkException as refusal:  # serverless compute, which has no cache to refresh
+    except PySparkException as refusal:  # Serverless compute refuses, and has no cache to refresh.
         log.debug("The table is not refreshed: %s", refusal)

@@ -20,13 +20,16 @@ _LOGS = {"delta": "_delta_log", "iceberg": "metadata"}
 
 @contextmanager
 def own_turn(plan: WritePlan) -> Iterator[WritePlan]:
-    """Waits for other runs of cqrspark, and yields the plan for the table as they have left it."""
+    """Wait for other runs of cqrspark, and yield the plan for the table as they have left it.
+
+    A target that needs no such lock gets its plan back at once.
+    """
     target = plan.target
     files, path = locate(target.spark, target.path or "") if _needs_lock(target) else (None, "")
     if not isinstance(files, HadoopFiles):
         yield plan
         return
-    # Inside the table, since a writer may have no rights beside it.
+    # The lock lies inside the table, since a writer may have no rights beside it.
     with files.lock(f"{path}/{_LOGS[str(target.format)]}/commit", wait=True):
         if not target.table:
             plan = replace(plan, target=replace(target, found=table_format_at(files, path)))

@@ -40,9 +40,31 @@ def write_table(
 ) -> None:
     """Write `frame` to a path or a catalog table. A write that fails loses no earlier row.
 
-    `source` is what `read_table` gave for the input, and gives a CSV file's cells back as they
-    were typed. With mode="merge" it is required, and every column of `frame` but the `key_cols`
-    is written back to it.
+    docs/tables.md says what a table keeps, and what happens after each kind of fault.
+
+    Args:
+        frame: The rows to write. For a merge, select only the keys and the new columns.
+        target: A path or a table's name, as for `read_table`.
+        mode: "error" refuses a target that has data. "append" adds rows. "overwrite" replaces all
+            rows, or those of `replace_where`. "merge" writes every column of `frame` but the
+            `key_cols` back into `source`, which has to be the target and a Delta or Iceberg table.
+        format: "parquet", "delta", "iceberg", "csv" or "table". By default an existing target keeps
+            its format, and a new path is Parquet unless its name is a CSV file's.
+        source: What `read_table` gave for the input. A merge needs it. It also gives a CSV file's
+            cells back as they were typed.
+        partition_by: The column or columns to partition the target by.
+        replace_where: With "overwrite", a SQL condition for the one slice to replace. Every row has
+            to meet it. For Parquet it may name only columns in `partition_by`.
+        key_cols: For a merge, the column or columns that identify each row.
+        allow_empty: Let an empty `frame` wipe what it overwrites.
+        model_id: The model's `id`, which a Delta or Iceberg commit then records.
+        options: Options for Spark's writer, such as `mergeSchema`. CSV output takes none.
+
+    Raises:
+        SettingsError: An argument is malformed, or at odds with another.
+        DataError: The write could harm the input or other files, the rows do not fit the target, or
+            another run is writing it.
+        MissingDependencyError: The session lacks Delta or Iceberg.
     """
     plan = plan_write(
         frame.sparkSession,
@@ -63,7 +85,11 @@ def write_table(
 def plan_write(
     spark: SparkSession, target: str | os.PathLike[str], format: str | None, **choices: Any
 ) -> WritePlan:
-    """A plan from `write_table`'s arguments, checked as far as it can be without the rows."""
+    """Make a plan, and check it as far as that can be done without the rows.
+
+    `choices` are `write_table`'s other keywords. They have to include `mode`, `partition_by`,
+    `key_cols` and `options`.
+    """
     redaction.remember(choices["options"])
     checked("mode", choices["mode"], one_of(*MODES))
     checked("format", format or "parquet", one_of(*WRITE_FORMATS))
@@ -76,7 +102,7 @@ def plan_write(
 
 
 def check_write(plan: WritePlan, frame: DataFrame) -> None:
-    """What can be refused without the values of the new columns, and so before a fit."""
+    """Refuse what is wrong whatever values the new columns have. It can run before a fit."""
     frame = with_generated_columns(plan, frame)
     plan.check_rows(frame)
     check, _ = _writer(plan)
@@ -84,11 +110,13 @@ def check_write(plan: WritePlan, frame: DataFrame) -> None:
 
 
 def carry_out(plan: WritePlan, frame: DataFrame) -> None:
+    """Check the rows against the plan, and then write them."""
     check_write(plan, frame)
     write_checked(plan, frame)
 
 
 def write_checked(plan: WritePlan, frame: DataFrame) -> None:
+    """Write rows that have passed `check_write`."""
     _, write = _writer(plan)
     with own_turn(plan) as current:
         write(current, with_generated_columns(current, _as_typed(current, frame)))
@@ -105,7 +133,7 @@ def _as_typed(plan: WritePlan, frame: DataFrame) -> DataFrame:
     # A Parquet table in a catalog keeps its columns even when it is overwritten.
     is_plain_table = target.table and target.format not in ("delta", "iceberg")
     if plan.target_has_data and (plan.mode == "append" or plan.replace_where or is_plain_table):
-        with suppress(AnalysisException):  # a directory without rows has no types
+        with suppress(AnalysisException):  # A directory without rows has no types.
             spark = target.spark
             is_files = not target.table and target.format in (None, "parquet")
             old = spark.read.parquet(target.pattern) if is_files else spark.table(target.sql_name())
@@ -115,6 +143,7 @@ def _as_typed(plan: WritePlan, frame: DataFrame) -> DataFrame:
 
 
 def _writer(plan: WritePlan) -> tuple[_Step, _Step]:
+    """Return the function that checks a write to the plan's target, and the one that makes it."""
     if plan.target.table or plan.target.format in ("delta", "iceberg"):
         return check_table, merge_columns if plan.mode == "merge" else write_to_table
     return (check_csv, write_csv) if plan.target.format == "csv" else (check_parquet, write_parquet)
