@@ -12,26 +12,35 @@ from cqrspark.settings import GateSettings
 
 
 def judged(
-    figures: dict[str, Any], rows: int, worth: int, model: ModelContents, gate: GateSettings
+    figures: dict[str, Any], rows: int, effective: int, model: ModelContents, gate: GateSettings
 ) -> dict[str, Any]:
-    """With the gate's test of each coverage, as `short`. The `rows` are worth so many."""
+    """Add `short` to each one-sided bound's and total's figures: whether it fails the gate.
+
+    Args:
+        figures: What `decision_figures` found. It is changed in place, and returned.
+        rows: The number of rows that have both a label and an interval.
+        effective: Their effective sample size.
+        model: The model, whose calibration size says how much is luck.
+        gate: The tolerance and the false alarm rate.
+    """
     totals = model.decisions and model.decisions.totals
     for key in ("quantiles", "totals"):
         calibration = totals.calibration if totals and key == "totals" else model.calibration
         for f in figures.get(key, ()):
             count, f["short"] = f.get("bundles", rows), False
-            independent = min(count, worth)
+            independent = min(count, effective)
             if count:
                 covered, level, size = np.array(
                     [[f["coverage"] * count], [f["level"]], calibration.effective_rows[:1]]
                 )
-                worths = EffectiveRows(independent, [independent])
-                (chance,) = gate_p_values(covered.round(6), count, 0, worths, level, size, gate)
+                sizes = EffectiveRows(independent, [independent])
+                (chance,) = gate_p_values(covered.round(6), count, 0, sizes, level, size, gate)
                 f["short"] = bool(chance * len(figures[key]) <= gate.false_alarm_rate)
     return figures
 
 
 def shortfalls(figures: dict[str, Any]) -> list[str]:
+    """Return a clause for each bound or total that `judged` has marked as short."""
     bounds = [
         f"{QUANTILE.name(f['quantile'])} held for {f['coverage']:.1%} of the rows"
         for f in figures.get("quantiles", ())
@@ -45,6 +54,7 @@ def shortfalls(figures: dict[str, Any]) -> list[str]:
 
 
 def sentences(figures: dict[str, Any]) -> list[str]:
+    """Return a line, without a full stop, for each bound, the distribution and each total."""
     lines = []
     for f in figures.get("quantiles", ()):
         name, side = QUANTILE.name(f["quantile"]), "most" if f["quantile"] >= 0.5 else "least"

@@ -10,18 +10,22 @@ from cqrspark.data.keys import group_values
 from cqrspark.report.coverage_range import coverage_ranges
 from cqrspark.saved.contents import ModelContents
 
+# A description names at most so many features, so that it stays short.
 _LISTED_FEATURES = 40
 
 
 def percent(share: float) -> str:
+    """Write a share as a percentage without trailing zeros: 0.975 gives "97.5%"."""
     return f"{100 * share:.6g}%"
 
 
 def group_name(key: str) -> str:
+    """Turn a group's key into its values with commas between them, for people to read."""
     return ", ".join("(null)" if value is None else value for value in group_values(key))
 
 
 def corrections(model: ModelContents) -> pd.DataFrame:
+    """Build the table of `ConformalQuantileModel.corrections`."""
     calibration, levels = model.calibration, model.settings.coverage
     groups = [None, *map(group_name, calibration.groups)]
     return pd.DataFrame(
@@ -36,13 +40,14 @@ def corrections(model: ModelContents) -> pd.DataFrame:
 
 
 def feature_importances(model: ModelContents) -> pd.DataFrame:
+    """Build the table of `ConformalQuantileModel.feature_importances`, which may be empty."""
     rows = sorted((name, *shares) for name, shares in model.facts.get("importances", {}).items())
     table = pd.DataFrame(rows, columns=["feature", "centre", "spread"])
     return table.sort_values(["centre", "spread"], ascending=False, ignore_index=True)
 
 
 def uncounted_keys(model: ModelContents) -> str:
-    """A caveat for a model of format 1, which took every row to be independent."""
+    """Return a caveat for a model of format 1 that has not counted its keys, and else ""."""
     if not model.settings.counted_keys or model.calibration.independent is not None:
         return ""
     return (
@@ -52,6 +57,7 @@ def uncounted_keys(model: ModelContents) -> str:
 
 
 def describe(model: ModelContents, model_id: str) -> str:
+    """Return the text that `print(model)` shows. A line with nothing to say is left out."""
     settings, facts, calibration = model.settings, model.facts, model.calibration
     names = [feature.name for feature in model.source.encoding.features]
     more = ", ..." if len(names) > _LISTED_FEATURES else ""
@@ -105,7 +111,7 @@ def describe(model: ModelContents, model_id: str) -> str:
 
 
 def kept_warnings(model: ModelContents) -> list[str]:
-    """What the fit warned of, and then what the latest recalibration did."""
+    """Return what the fit warned of, and then what the latest recalibration did."""
     occasions = {"warnings": "At the fit", "recalibration_warnings": "At the latest recalibration"}
     return [
         f"{when}: {text}" for key, when in occasions.items() for text in model.facts.get(key, ())
@@ -113,7 +119,7 @@ def kept_warnings(model: ModelContents) -> list[str]:
 
 
 def coverage_kind(model: ModelContents) -> str:
-    """Empty where coverage is exact for exchangeable rows."""
+    """Say in a phrase what the model's coverage is, or "" if it is exact for exchangeable rows."""
     if memory := model.calibration.memory:
         count = sum(map(bool, memory.names))
         return f"a long-run mean, adapted with {count} batch{'es' * (count != 1)} in memory"
@@ -123,6 +129,7 @@ def coverage_kind(model: ModelContents) -> str:
 
 
 def backtest_windows(model: ModelContents) -> pd.DataFrame:
+    """Return the backtest's coverage, with a row for each level and window. A split has none."""
     windows = model.facts.get("backtest", {}).get("windows", [])
     rows = [
         (level, window["start"], window["end"], window["rows"], window["coverage"][i])
@@ -158,9 +165,9 @@ def _decisions(model: ModelContents) -> dict[str, str]:
             f"calibrate; their rows correlate by {totals.togetherness.correlation:.2f}"
         )
     if settings.weight_col:
-        rows, worth = model.calibration.rows[0], model.calibration.effective_rows[0]
+        rows, effective = model.calibration.rows[0], model.calibration.effective_rows[0]
         lines["weights"] = (
-            f"{settings.weight_col}; the {rows:,} calibration rows are worth {worth:,}"
+            f"{settings.weight_col}; the {rows:,} calibration rows are worth {effective:,}"
         )
     return lines
 
@@ -171,11 +178,11 @@ def _series(model: ModelContents) -> str:
 
 
 def _keys(model: ModelContents) -> str:
-    rows, worth = model.calibration.rows[0], model.calibration.effective_rows[0]
-    if worth == rows or model.settings.weight_col:
+    rows, effective = model.calibration.rows[0], model.calibration.effective_rows[0]
+    if effective == rows or model.settings.weight_col:
         return uncounted_keys(model)
     names = ", ".join(model.settings.counted_keys)
-    return f"the calibration rows share {names}, and are worth {worth:,} independent ones"
+    return f"the calibration rows share {names}, and are worth {effective:,} independent ones"
 
 
 def _learner(notes: dict[str, Any], tune: str) -> str:

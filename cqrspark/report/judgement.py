@@ -16,6 +16,8 @@ from cqrspark.report.description import group_name
 from cqrspark.saved.contents import ModelContents
 from cqrspark.settings import GateSettings
 
+# Coverage that is clearly under the level over this fails the gate, however few the keys are.
+_GROSS_SHORTFALL_DIVISOR = 3
 COLUMNS = [
     *("level", "by", "feature", "slice", "rows", "coverage", "coverage_low", "coverage_high"),
     *("missed_below", "missed_above", "mean_width", "median_width", "interval_score"),
@@ -24,23 +26,37 @@ COLUMNS = [
 
 
 class EffectiveRows(NamedTuple):
-    """How many independent rows the labelled rows are worth."""
+    """The effective sample size of the labelled rows: how many independent rows they equal.
 
-    least: int  # if the rows of a key all move together
-    observed: list[int]  # for each level, going by how much the keys' coverages differ
+    Attributes:
+        least: The size if all the rows of a key move together.
+        observed: The size for each level, going by how much the keys' coverages differ.
+    """
+
+    least: int
+    observed: list[int]
 
 
 def judge(
     counts: pd.DataFrame,
     missing: int,
-    worth: EffectiveRows,
+    sample_size: EffectiveRows,
     model: ModelContents,
     gate: GateSettings,
 ) -> pd.DataFrame:
-    """The report's table, from each slice's counts and widths. `missing` rows had no interval.
+    """Build `Report.table`: each slice's coverage, and whether it is short by more than chance.
 
     The overall rows are one family of tests and decide the gate. All other slices are a second
     family, so that a thousand slices raise no more false findings than one would.
+
+    Args:
+        counts: A row for each level and slice, with its widths, its number of `rows`, how many
+            labels lay `below` and `above` their intervals, and the `squares` that
+            `independent_rows` takes.
+        missing: The number of labelled rows that have no interval.
+        sample_size: The effective sample size of all the labelled rows.
+        model: The model, whose calibration size says how much is luck.
+        gate: The tolerance and the false alarm rate.
     """
     table = counts.copy()
     rows, level = table["rows"].to_numpy(), table["level"].to_numpy()
@@ -54,7 +70,13 @@ def judge(
     p_values = shortfall_p_value(covered, rows, level, weight, gate.tolerance, independent)
     overall = (table["by"] == "overall").to_numpy()
     p_values[overall] = gate_p_values(
-        covered[overall], rows[overall][0], missing, worth, level[overall], weight[overall], gate
+        covered[overall],
+        rows[overall][0],
+        missing,
+        sample_size,
+        level[overall],
+        weight[overall],
+        gate,
     )
     table["p_value"] = p_values
     table["short"] = False
@@ -70,21 +92,33 @@ def gate_p_values(
     covered: np.ndarray,
     scored: int,
     missing: int,
-    worth: EffectiveRows,
+    sample_size: EffectiveRows,
     levels: np.ndarray,
     calibration_rows: np.ndarray,
     gate: GateSettings,
 ) -> np.ndarray:
-    """For each level. A row without an interval is a miss: its user was given nothing."""
+    """Return the gate's p-value for each level, as (levels,): the smallest of four tests.
+
+    Args:
+        covered: The number of covered rows, as (levels,).
+        scored: The number of labelled rows that have an interval.
+        missing: The number that have none. They are misses, since their user was given nothing.
+        sample_size: The effective sample size of the labelled rows.
+        levels: The target coverages, as (levels,).
+        calibration_rows: The effective sample size of the calibration, as (levels,).
+        gate: It gives the tolerance.
+    """
     rows, tolerance = scored + missing, gate.tolerance
     return np.minimum.reduce(
         [
-            shortfall_p_value(covered, rows, levels, calibration_rows, tolerance, worth.least),
+            shortfall_p_value(
+                covered, rows, levels, calibration_rows, tolerance, sample_size.least
+            ),
             # A tiny calibration set makes any coverage plausible, but not acceptable.
-            unacceptable_p_value(covered, rows, levels, tolerance, worth.observed),
+            unacceptable_p_value(covered, rows, levels, tolerance, sample_size.observed),
             # Too few intervals, or nearly all of them missing their label, need no keys to show it.
             unacceptable_p_value(scored, rows, levels, tolerance),
-            unacceptable_p_value(covered, rows, levels / 3, tolerance),
+            unacceptable_p_value(covered, rows, levels / _GROSS_SHORTFALL_DIVISOR, tolerance),
         ]
     )
 
@@ -107,7 +141,7 @@ def _calibration_rows(table: pd.DataFrame, model: ModelContents) -> np.ndarray:
     weight[(table["by"] == "width").to_numpy()] = (
         shares.sum() / (shares / calibration.effective_rows).sum()
     )
-    # A feature slice may be one group under another name, so it is given the same doubt.
+    # A feature slice may be one group under another name, so it is taken to be as uncertain.
     is_feature = (table["by"] == "feature").to_numpy()
     share = table["rows"][is_feature] / table["rows"].max()
     weight[is_feature] *= share.to_numpy()

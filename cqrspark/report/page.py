@@ -14,8 +14,10 @@ from cqrspark.report import decisions, plots
 from cqrspark.report.description import percent
 from cqrspark.settings import GateSettings
 
+# A table or a plot shows at most so many slices or features, and so many groups, to stay legible.
 _SHOWN_SLICES = 12
 _SHOWN_GROUPS = 20
+# Drift in a smaller share of the rows would hardly show as a bar, and is not plotted.
 _VISIBLE_SHARE = 0.02
 # Every rule is scoped, so that a notebook's own page keeps its look.
 _STYLE = """
@@ -74,6 +76,7 @@ class Page(NamedTuple):
 
 
 def render(report: Page, whole_page: bool) -> str:
+    """Return the report as a whole HTML document, or else as a fragment for a notebook."""
     body = f'<style>{_STYLE}</style><div class="cqrspark">{"".join(_sections(report))}</div>'
     if not whole_page:
         return body
@@ -166,9 +169,9 @@ def _terms(report: Page, level: float, rows: int) -> Iterator[str]:
         yield f"{missing:,} rows without an interval are in no figure, and are misses to the check."
     if report.unreadable:
         yield unreadable_sentence(report.unreadable)
-    if (worth := report.independent_rows) and worth < rows:
+    if (effective := report.independent_rows) and effective < rows:
         cause = "have unequal weights" if report.weight_col else "share keys"
-        yield f"The rows {cause}, and are worth {worth:,} independent ones."
+        yield f"The rows {cause}, and are worth {effective:,} independent ones."
 
 
 def _level_sections(table: pd.DataFrame, level: float, name_level: bool) -> Iterator[str]:

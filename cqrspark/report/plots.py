@@ -9,10 +9,12 @@ from cqrspark.report.drawing import BLUE, GREY, RED, drawing, label_text, pictur
 
 
 def slice_names(table: pd.DataFrame) -> list[str]:
+    """Name each row of a part of `Report.table`, such as "city: Oslo"."""
     return [f"{row.feature or row.by}: {row.slice}" for row in table.itertuples()]
 
 
 def intervals_and_labels(sample: list[list[float]], label_col: str, level: float) -> bytes:
+    """Plot each interval of `Report.sample` with its label, in the order of the predictions."""
     label, prediction, lower, upper = np.array(sorted(sample, key=lambda row: row[1])).T
     order, missed = np.arange(len(label)), (label < lower) | (label > upper)
     with drawing(9, 3.6) as figure:
@@ -28,6 +30,7 @@ def intervals_and_labels(sample: list[list[float]], label_col: str, level: float
 
 
 def coverage_by_slice(table: pd.DataFrame, level: float) -> bytes:
+    """Plot the coverage of some rows of `Report.table`, all of one level, with findings in red."""
     place = np.arange(len(table))[::-1]
     colours = np.where(table["short"], RED, BLUE)
     with drawing(9, 0.9 + 0.25 * len(table)) as figure:
@@ -42,6 +45,7 @@ def coverage_by_slice(table: pd.DataFrame, level: float) -> bytes:
 
 
 def coverage_over_time(table: pd.DataFrame, level: float) -> bytes:
+    """Plot the coverage of one level's periods, which are rows of `Report.table`."""
     try:
         when = table["slice"].astype(float).to_numpy()
     except ValueError:
@@ -62,6 +66,7 @@ def coverage_over_time(table: pd.DataFrame, level: float) -> bytes:
 
 
 def calibration(points: pd.DataFrame) -> bytes:
+    """Plot the `observed` share of labels under each `predicted` quantile, and the difference."""
     with drawing(9, 3.4) as figure:
         curve, gaps = figure.subplots(1, 2, sharex=True)
         curve.plot([0, 1], [0, 1], color=GREY, linestyle="--")
@@ -77,6 +82,7 @@ def calibration(points: pd.DataFrame) -> bytes:
 
 
 def backtest(table: pd.DataFrame) -> bytes:
+    """Plot each window's coverage in `Report.backtest`, with a line for each level."""
     with drawing(9, 3) as figure:
         axes = figure.subplots()
         for level, windows in table.groupby("level"):
@@ -91,6 +97,7 @@ def backtest(table: pd.DataFrame) -> bytes:
 
 
 def spread_of_widths(quantiles: dict[float, list[float]]) -> bytes:
+    """Plot each level's distribution function of widths, from `Report.width_quantiles`."""
     with drawing(9, 3) as figure:
         axes = figure.subplots()
         for level, widths in quantiles.items():
@@ -102,6 +109,7 @@ def spread_of_widths(quantiles: dict[float, list[float]]) -> bytes:
 
 
 def importances(table: pd.DataFrame) -> bytes:
+    """Plot some rows of `Report.feature_importances` as bars, for the centre and the spread."""
     place = np.arange(len(table))[::-1]
     with drawing(9, 1 + 0.25 * len(table)) as figure:
         panels = figure.subplots(1, 2, sharex=True, sharey=True)
@@ -113,6 +121,7 @@ def importances(table: pd.DataFrame) -> bytes:
 
 
 def drift(table: pd.DataFrame) -> bytes:
+    """Plot some rows of `Report.drift` against the limits, with flagged features in red."""
     place, colours = np.arange(len(table))[::-1], np.where(table["flagged"], RED, BLUE)
     with drawing(9, 1.2 + 0.25 * len(table)) as figure:
         panels = figure.subplots(1, len(LIMITS), sharex=True, sharey=True)
