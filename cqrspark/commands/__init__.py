@@ -1,1 +1,4 @@
-"""What each command does."""
+"""What each command does.
+
+A command is a function that takes a `Job`, and returns the summary to print and the exit code.
+"""

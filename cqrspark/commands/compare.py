@@ -8,6 +8,7 @@ from cqrspark.study import design
 
 
 def compare(job: Job) -> tuple[str, int]:
+    """Run the comparison on the input, and write its tables and plots to the output folder."""
     name, output = job.needs("input"), job.needs("output")
     settings = job.values(Settings, design.StudySettings)
     if job.io.test_fraction is not None:

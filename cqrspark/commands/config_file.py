@@ -8,8 +8,11 @@ import yaml
 from cqrspark.errors import SettingsError
 from cqrspark.lake.text_decoding import decode
 
+# A larger file is unlikely to hold settings.
 MAX_BYTES = 2**20
+# Aliases let a small file expand without limit, so its values are counted once expanded.
 _MAX_NODES = 100_000
+# PyYAML reads nested values by recursion, which a deep file would overflow.
 _MAX_DEPTH = 20
 
 
@@ -53,10 +56,15 @@ class _TextLoader(_Loader):
 
 
 def parse(text: str, where: str, as_text: bool = False) -> Any:
+    """Read YAML text, or raise a `SettingsError` that says `where` it came from.
+
+    With `as_text`, every scalar stays a string.
+    """
     try:
         return yaml.load(text, _TextLoader if as_text else _Loader)
-    except Exception as error:  # PyYAML lets ValueError and others escape from its constructors
-        # The problem alone: PyYAML's own message quotes the line, which may hold a password.
+    except Exception as error:  # PyYAML lets ValueError and others escape from its constructors.
+        # Only the problem is shown: PyYAML's own message quotes the line, which may hold a
+        # password.
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None)
         line = f", line {mark.line + 1}" if mark else ""
         hint = (
@@ -68,6 +76,7 @@ def parse(text: str, where: str, as_text: bool = False) -> Any:
 
 
 def read(path: str) -> dict[str, Any]:
+    """Return the settings in a local YAML file by their names. Their values are not yet checked."""
     try:
         with open(path, "rb") as file:
             data = file.read(MAX_BYTES + 1)

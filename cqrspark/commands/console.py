@@ -17,18 +17,23 @@ _CLEAR_LINE = "\r\x1b[K"
 
 
 class _Plain(logging.Handler):
+    """Prints each record as a line with its time."""
+
     def emit(self, record: logging.LogRecord) -> None:
         print(time.strftime("%Y-%m-%d %H:%M:%S"), self.text(record), file=sys.stderr, flush=True)
 
     @staticmethod
     def text(record: logging.LogRecord) -> str:
+        """Return the record's message without secrets, marked if it is a warning."""
         return ("Warning: " if record.levelno > logging.INFO else "") + redact(record.getMessage())
 
 
 class _Live(_Plain):
+    """Prints records on a terminal, below which a spinner shows the step that is running."""
+
     def __init__(self) -> None:
         super().__init__()
-        # Its own copy of the terminal, since stderr is set aside while Spark starts.
+        # It keeps its own copy of the terminal, since stderr is set aside while Spark starts.
         self._terminal = os.fdopen(os.dup(sys.stderr.fileno()), "w", errors="replace")
         self._steps: list[tuple[str, float]] = []
         self._closed_event, self._writing = threading.Event(), threading.Lock()
@@ -65,6 +70,7 @@ class _Live(_Plain):
 
 @contextmanager
 def console() -> Iterator[None]:
+    """Show the package's log on stderr during a block, and hide Python's warnings."""
     handler = _Live() if sys.stderr.isatty() else _Plain()
     level, propagate = log.level, log.propagate
     log.addHandler(handler)

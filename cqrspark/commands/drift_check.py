@@ -7,11 +7,12 @@ from cqrspark.model import ConformalQuantileModel
 from cqrspark.progress import step
 
 NOT_WRITTEN = "The gate failed, so nothing was written."
-_SAMPLE_ROWS = 200_000  # what matters shows in far fewer
+# A larger table is sampled, since drift that matters shows in far fewer rows.
+_SAMPLE_ROWS = 200_000
 
 
 def drift_lines(model: ConformalQuantileModel, frame: DataFrame) -> list[str]:
-    """Empty unless a feature is flagged."""
+    """Return the summary's lines on flagged features and a remedy, or none if none is flagged."""
     with step("Checking for drift"):
         total = frame.count()
         sample = frame.sample(_SAMPLE_ROWS / total, seed=0) if total > _SAMPLE_ROWS else frame

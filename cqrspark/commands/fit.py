@@ -28,6 +28,7 @@ _HELD_BACK = "The gate failed, so no model or output was published."
 
 
 def fit(job: Job) -> tuple[str, int]:
+    """Fit a model and publish it. With `gate`, one that fails on held-out rows is not published."""
     job.needs("input")
     job.needs("model")
     _check_extras(job)
@@ -42,6 +43,11 @@ def fit(job: Job) -> tuple[str, int]:
 
 
 def run(job: Job) -> tuple[str, int]:
+    """Fit a model, evaluate it on held-out rows, publish it, and write the scored rows.
+
+    With `gate`, nothing is published or written if coverage is too low, or if separate rows to
+    score have drifted.
+    """
     io, name = job.io, job.io.score_input or job.needs("input")
     if io.mode != "merge":
         job.needs("output")
@@ -55,7 +61,7 @@ def run(job: Job) -> tuple[str, int]:
         is_apart = io.score_input or io.score_where
         to_score = read_input(spark, job, to_score=True, csv=csv) if is_apart else source
         if not io.score_input:
-            csv.forget()  # training needs the memory
+            csv.forget()  # Training needs the memory.
         # Whatever can be refused is refused before the training.
         plan = score.plan_output(spark, job, to_score, job.settings, name)
         if io.score_input and plan.mode != "merge":
@@ -76,7 +82,8 @@ def run(job: Job) -> tuple[str, int]:
         lines += _held_out_lines(job, report)
         if _held_back(job, report):
             return "\n".join([*lines, _HELD_BACK]), GATE_FAILED
-        if io.score_input and to_score.location.format == "csv":  # now that its kinds are known
+        # The file is typed again, now that the model knows its columns' kinds.
+        if io.score_input and to_score.location.format == "csv":
             plan = replace(plan, source=read_input(spark, job, model, to_score=True, csv=csv))
         moved = drift_lines(model, score.rows_to_score(plan, model.settings)) if is_apart else []
         if moved and io.gate:
@@ -115,7 +122,7 @@ def _open_experiment(name: str) -> None:
 
     try:
         mlflow.set_experiment(name)
-    except Exception as error:  # each kind of store has errors of its own
+    except Exception as error:  # Each kind of store has errors of its own.
         raise SettingsError(
             f"MLflow cannot open the experiment {name!r}: {first_line(error)}. "
             "Check mlflow_experiment and MLFLOW_TRACKING_URI."
@@ -143,6 +150,7 @@ def _held_out_lines(job: Job, report: Report | None) -> list[str]:
 
 
 def _held_back(job: Job, report: Report | None) -> bool:
+    """Whether the gate is on, and the model has not passed it."""
     return job.io.gate and not (report and report.passed)
 
 

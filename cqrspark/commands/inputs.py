@@ -25,6 +25,16 @@ def read_input(
     to_score: bool = False,
     csv: CsvReader | None = None,
 ) -> Source:
+    """Read the job's input, or the rows that `run` is to score.
+
+    Args:
+        spark: The session.
+        job: It names the table, its format, its options and the condition on its rows.
+        model: It says which columns of a CSV file are read, and as what. By default the job's
+            estimator does.
+        to_score: Use `score_where` in place of `where`, and `score_input` if that is set.
+        csv: A reader that may have parsed the same file already.
+    """
     io = job.io
     other = to_score and io.score_input
     name, where = other or job.needs("input"), io.score_where if to_score else io.where
@@ -42,6 +52,10 @@ def read_input(
 
 
 def load_model(job: Job) -> ConformalQuantileModel:
+    """Load the job's model, with the job's `output_prefix` and `label_col` if it gives them.
+
+    A setting that only a new fit could change gives a warning.
+    """
     model = ConformalQuantileModel.load(job.needs("model"), job.io.trust_code)
     asked = job.settings
     for name in job.values(Settings):
@@ -53,7 +67,7 @@ def load_model(job: Job) -> ConformalQuantileModel:
 
 
 def save_model(model: ConformalQuantileModel, path: str) -> str:
-    """Returns the summary's line."""
+    """Save the model over any earlier one, and return the summary's line that says so."""
     model.save(path, overwrite=True)
     return f"Model {model.id} saved to {path}"
 
@@ -61,7 +75,11 @@ def save_model(model: ConformalQuantileModel, path: str) -> str:
 def check_apart(
     spark: SparkSession, tables: list[str | None], folders: list[str | None], what: str = "table"
 ) -> None:
-    """A model or a report inside a table would break the table, or be replaced with it."""
+    """Raise a `SettingsError` if one of the `folders` is, or lies inside, one of the `tables`.
+
+    A model or a report inside a table would break the table, or be replaced with it. `what` is the
+    message's word for a table, and a None in either list is skipped.
+    """
     for folder in filter(None, folders):
         for table in filter(None, tables):
             inner, outer = qualified(spark, folder), qualified(spark, table.removeprefix("table:"))

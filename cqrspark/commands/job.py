@@ -45,6 +45,8 @@ def _path(value: Any) -> str:
 
 @dataclass(frozen=True)
 class JobSettings(Declared):
+    """The settings that only commands have: what they read, and where and how they write."""
+
     input: str | None = setting(None, _path, "a file, a directory or a catalog table")
     input_format: str | None = setting(None, one_of(*READ_FORMATS), "where it cannot be seen")
     input_options: dict[str, Any] | None = setting(None, _options, "for the reader")
@@ -75,6 +77,14 @@ _TYPES = {name: each for kind in KINDS for name, each in kind.types().items()}
 
 @dataclass(frozen=True)
 class Job:
+    """The settings of one run of a command.
+
+    Attributes:
+        given: The settings that the user gave, of every kind, as they were given.
+        io: The `JobSettings` among them, checked and with their defaults.
+        verbose: Whether Spark's own log is shown.
+    """
+
     given: dict[str, Any]
     io: JobSettings
     verbose: bool
@@ -87,6 +97,14 @@ class Job:
         flags: Mapping[str, Any],
         verbose: bool = False,
     ) -> "Job":
+        """Gather the settings, and raise a `SettingsError` if any is unknown or malformed.
+
+        Args:
+            files: The paths of YAML files. A later one overrides an earlier one.
+            assignments: The KEY=VALUE texts of `--set`, which override the files.
+            flags: The other flags' values by their settings' names, which override both.
+            verbose: Whether Spark's own log is shown.
+        """
         given: dict[str, Any] = {}
         for file in files:
             given.update(config_file.read(file))
@@ -100,17 +118,21 @@ class Job:
         return job
 
     def values(self, *kinds: type[Declared]) -> dict[str, Any]:
+        """Return the given settings that belong to these classes, without defaults."""
         return {name: value for kind in kinds for name, value in _only(self.given, kind).items()}
 
     @property
     def settings(self) -> Settings:
+        """The settings of a fit, with defaults for those that were not given."""
         return Settings.of(self.values(Settings))
 
     @property
     def estimator(self) -> ConformalQuantileRegressor:
+        """A new estimator with the job's settings."""
         return ConformalQuantileRegressor(**self.values(Settings))
 
     def needs(self, name: str) -> str:
+        """Return one of the `JobSettings`, or raise a `SettingsError` if it is not set."""
         if (value := getattr(self.io, name)) is None:
             raise SettingsError(
                 f"{name} is not set. Pass --{name}, or put it in the settings file."
@@ -140,14 +162,14 @@ def _assign(given: dict[str, Any], assignment: str) -> None:
 
 
 def _read(raw: str, kind: SettingType, key: str) -> Any:
-    """Text stays as typed, a list needs no brackets, and anything else is YAML."""
+    """Read a `--set` value. Text stays as typed, a list needs no brackets, the rest is YAML."""
     where, in_brackets = f"--set {key}", re.fullmatch(r"\s*\[(.*)\]\s*", raw, re.DOTALL)
     if not kind.is_list:
         return raw if kind.is_text else config_file.parse(raw, where)
     if not kind.is_text:
         items = raw if in_brackets else f"[{raw.strip('()')}]"
         return config_file.parse(items.replace("None", "null"), where)
-    if in_brackets and "." not in key:  # an option lists cells, and YAML would misread ? and \N
+    if in_brackets and "." not in key:  # An option lists cells, and YAML would misread ? and \N.
         return config_file.parse(raw, where, as_text=True)
     parts = map(str.strip, (in_brackets[1] if in_brackets else raw).split(","))
     return [re.sub(r"^(['\"])(.*)\1$", r"\2", part) for part in parts if part]

@@ -16,11 +16,14 @@ from cqrspark.report.report import Report
 from cqrspark.settings import AdaptSettings, GateSettings
 from cqrspark.warning import warn
 
+# A command exits with this when coverage is too low, or when drift stops it.
 GATE_FAILED = 3
+# A recalibration starts again if another run replaces its model, and gives up after so many tries.
 _RECALIBRATION_TRIES = 3
 
 
 def evaluate(job: Job) -> tuple[str, int]:
+    """Measure the model's coverage on the input, and give `GATE_FAILED` if it is too low."""
     job.needs("model")
     with spark_for(job) as spark:
         check_apart(spark, [job.needs("input")], [job.io.report])
@@ -34,7 +37,7 @@ def evaluate(job: Job) -> tuple[str, int]:
 
 
 def report_lines(job: Job, report: Report) -> list[str]:
-    """The summary's lines. The report is saved too, if the job asks for it."""
+    """Return the summary's lines on a report, and save the report if the job asks for that."""
     lines = [f"  {line}" for line in repr(report).splitlines()]
     if len(findings := report.findings):
         worst = f"{slice_names(findings)[0]} ({findings['coverage'].iloc[0]:.1%})"
@@ -46,6 +49,7 @@ def report_lines(job: Job, report: Report) -> list[str]:
 
 
 def recalibrate(job: Job) -> tuple[str, int]:
+    """Recalibrate the model on the input, and save the result to the output directory."""
     job.needs("model")
     output = job.needs("output")
     with spark_for(job) as spark:
@@ -66,6 +70,7 @@ def recalibrate(job: Job) -> tuple[str, int]:
 
 
 def describe(job: Job) -> tuple[str, int]:
+    """Describe the saved model. For a local path, no local Spark is started."""
     needs_spark = has_own_spark() or local_path(job.needs("model")) is None
     with spark_for(job) if needs_spark else nullcontext():
         return str(load_model(job)), 0

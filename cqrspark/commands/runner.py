@@ -12,7 +12,7 @@ from cqrspark.errors import CqrSparkError, WorkerError, first_line, require
 from cqrspark.redaction import redact
 
 _MODULES = {"run": "fit", "evaluate": "monitor", "recalibrate": "monitor", "describe": "monitor"}
-# Mistakes in the input that only a running task can find.
+# These match mistakes in the input that only a running task can find.
 _RAISED_IN_TASK = re.compile(r"cqrspark\.errors\.(?:Data|Settings)Error: (.*)")
 _UNREADABLE = re.compile(r"\[(?:MALFORMED_\w+|FAILED_READ_FILE[\w.]*|CANNOT_READ_FILE_FOOTER)\].*")
 
@@ -24,6 +24,12 @@ def run_command(
     flags: Mapping[str, Any],
     verbose: bool,
 ) -> int:
+    """Run a command, and print its summary or its error. The other arguments are `Job.load`'s.
+
+    Returns:
+        The exit code. It is 0 for success, 2 for a mistake in the settings or the input, 3 for a
+        failed gate, and 1 for anything else.
+    """
     try:
         require("pyspark", extra="spark")
         from cqrspark.commands.job import Job

@@ -25,6 +25,7 @@ from cqrspark.warning import warn
 
 
 def score(job: Job) -> tuple[str, int]:
+    """Write the input with its intervals. With `gate`, nothing is written if it has drifted."""
     for name in ("model", "input") if job.io.mode == "merge" else ("model", "input", "output"):
         job.needs(name)
     with spark_for(job) as spark:
@@ -40,11 +41,13 @@ def score(job: Job) -> tuple[str, int]:
 
 
 def check_threshold(job: Job, settings: Settings) -> None:
+    """Refuse a `threshold` if the model with these settings has no distribution."""
     if job.io.threshold is not None and not settings.distribution:
         raise SettingsError("threshold needs a model with distribution=true. Fit one with that.")
 
 
 def new_columns(job: Job, settings: Settings) -> list[str]:
+    """Return the names of the columns that this job adds to the rows."""
     asked = job.io.threshold is not None
     return [*settings.output_cols, *([settings.output_prefix + PROBABILITY] if asked else [])]
 
@@ -52,6 +55,11 @@ def new_columns(job: Job, settings: Settings) -> list[str]:
 def plan_output(
     spark: SparkSession, job: Job, source: Source, settings: Settings, input_name: str
 ) -> WritePlan:
+    """Plan the job's write, and check what can be checked without the rows.
+
+    `settings` are the model's, whose `key_cols` serve if the job gives none. `input_name` is the
+    target of a merge that names no output.
+    """
     io, keys = job.io, job.settings.key_cols or settings.key_cols
     if io.keys_only and not keys:
         raise SettingsError("keys_only writes the keys and the new columns. Set key_cols.")
@@ -71,7 +79,10 @@ def plan_output(
 
 
 def rows_to_score(plan: WritePlan, settings: Settings) -> DataFrame:
-    """A merge refreshes the columns that an earlier merge wrote, and no others."""
+    """Return the plan's input rows, with the hidden columns that hold a CSV file's typed cells.
+
+    For a merge, the columns that an earlier merge wrote are dropped, so that they are refreshed.
+    """
     assert plan.source
     frame = (plan.source.spellings or plan.source).frame
     probability = [settings.output_prefix + PROBABILITY] if settings.distribution else []
@@ -82,6 +93,10 @@ def rows_to_score(plan: WritePlan, settings: Settings) -> DataFrame:
 def write_scores(
     job: Job, plan: WritePlan, model: ConformalQuantileModel, with_coverage: bool
 ) -> str:
+    """Score the plan's input, write it, and return the summary of what was written.
+
+    With `with_coverage`, the summary also gives the coverage of any rows that have labels.
+    """
     frame, source = rows_to_score(plan, model.settings), plan.source
     assert source
     scored = model.transform(frame)
@@ -97,7 +112,8 @@ def write_scores(
         kept = [*map(quoted, [*keys, *new_columns(job, model.settings), *hidden])]
     summary, plan = Summary(model.settings, shown, with_coverage), replace(plan, model_id=model.id)
     check_write(plan, scored.select(*kept))
-    # Asked now: after a merge, Delta refuses the source's version if it is over seven days old.
+    # This is asked now: after a merge, Delta refuses the source's version if it is over seven days
+    # old.
     is_hard_to_find = plan.target.format == "csv" or frame.isEmpty()
     is_hard_to_find |= plan.mode == "append" and plan.target_has_data
     if is_hard_to_find:
@@ -111,6 +127,6 @@ def write_scores(
         name = job.io.output or job.io.score_input or job.needs("input")
         written = read_table(frame.sparkSession, name, format=plan.target.format, where=where)
         return summary.of_output(written.frame)
-    except Exception as error:  # to report a failure now would invite a second write
+    except Exception as error:  # To report a failure now would invite a second write.
         warn(f"The rows are written, but could not be summed up: {first_line(error)}")
         return f"Rows written to {shown}"

@@ -17,22 +17,34 @@ from cqrspark.report.description import percent
 from cqrspark.settings import Settings
 from cqrspark.spark.expressions import finite
 
-_PATIENCE = 10  # seconds
+# The figures of a write are awaited for so many seconds, since some writers never report them.
+_PATIENCE = 10
 
 
 @dataclass(frozen=True)
 class Summary:
+    """The text that sums up the rows that a command has written.
+
+    Attributes:
+        settings: The model's settings, which name the label and the intervals' columns.
+        target: The output's name, as it is shown.
+        with_coverage: Whether to measure coverage where the rows have labels.
+    """
+
     settings: Settings
     target: str
     with_coverage: bool
 
     def of_output(self, written: DataFrame) -> str:
+        """Return the text for rows that were read back from the output. It takes one query."""
         return self._text(written.agg(*self._figures(written)).collect()[0].asDict())
 
     def on_the_way(self, scored: DataFrame) -> tuple[DataFrame, Callable[[int], str]]:
-        """For rows that cannot be told apart in the output. They are summed up as they are written.
+        """Sum up rows as they are written, for those that cannot be told apart in the output.
 
-        Returns the frame to write, and what gives the text afterwards, from the number of rows.
+        Returns:
+            The frame to write, and a function that gives the text afterwards from the number of
+            rows.
         """
         observation = Observation()
 

@@ -28,6 +28,7 @@ _QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m"
 
 @contextmanager
 def spark_for(job: Job) -> Iterator[SparkSession]:
+    """Yield the job's session. It is stopped afterwards, unless it was active or is Databricks'."""
     if has_own_spark() and job.io.spark_conf:
         warn("spark_conf is not applied: this Spark has its own settings.")
     if runtime.active_session() or runtime.on_databricks():
@@ -37,13 +38,14 @@ def spark_for(job: Job) -> Iterator[SparkSession]:
     try:
         yield spark
     finally:
-        with suppress(Exception):  # a dead session must not hide the error that killed it
+        with suppress(Exception):  # A dead session must not hide the error that killed it.
             spark.stop()
 
 
 def _start(job: Job) -> SparkSession:
     inputs = [path for path in (job.io.input, job.io.score_input) if path]
-    own = os.environ.get("SPARK_SUBMIT_OPTS", "")  # a Spark setting would replace the user's
+    # The options go through the environment, since a Spark setting would replace the user's.
+    own = os.environ.get("SPARK_SUBMIT_OPTS", "")
     if all(map(_is_small, inputs)):
         os.environ["SPARK_SUBMIT_OPTS"] = f"{_QUICK_JVM} {own}"
     try:
@@ -58,7 +60,7 @@ def _is_small(table: str) -> bool:
     files = [Path(path)] if os.path.isfile(path) else Path(path).rglob("*")
     try:
         return all(total < _SMALL_BYTES for total in accumulate(f.stat().st_size for f in files))
-    except OSError:  # the reader has a better message
+    except OSError:  # The reader has a better message.
         return False
 
 
@@ -98,7 +100,10 @@ def _formats(job: Job) -> set[str]:
 
 @contextmanager
 def _output_to(file: IO[bytes]) -> Iterator[None]:
-    """The JVM inherits the output that is in place when it starts, and keeps it."""
+    """Send the process's stdout and stderr to `file` during a block.
+
+    The JVM inherits the output that is in place when it starts, and keeps it.
+    """
     sys.stdout.flush()
     sys.stderr.flush()
     saved = {number: os.dup(number) for number in (1, 2)}

@@ -14,6 +14,7 @@ from cqrspark.progress import step
 
 
 def totals(job: Job) -> tuple[str, int]:
+    """Write an interval for each bundle's total. With `gate`, drift stops the write."""
     for name in ("model", "input", "output"):
         job.needs(name)
     if job.io.mode == "merge" or job.io.keys_only:
