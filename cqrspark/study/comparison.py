@@ -17,11 +17,23 @@ _KEYS = ["level", "learner", "method", "train_fraction"]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison:
-    trials: pd.DataFrame  # a row for each level, learner, method, training fraction and split
+    """What `compare` found. Printing it shows the `summary`.
+
+    Attributes:
+        trials: A row for each `level`, `learner`, `method`, `train_fraction` and `split`. It holds
+            the `coverage`, the mean `width` and the `interval_score` on the test rows, the last two
+            in the label's unit. `worst_quintile` is the coverage of the least covered fifth of
+            those rows by width.
+    """
+
+    trials: pd.DataFrame
 
     @property
     def summary(self) -> pd.DataFrame:
-        """Means over the splits with their standard deviations, best interval score first."""
+        """The trials' means over the splits, by level and with the best interval score first.
+
+        `coverage_sd`, `width_sd` and `interval_score_sd` are the standard deviations over them.
+        """
         grouped = self.trials.groupby(_KEYS)
         figures = {
             name: (measure, how)
@@ -32,7 +44,14 @@ class Comparison:
         return table.sort_values(["level", "interval_score"], ignore_index=True)
 
     def plot(self, level: float | None = None) -> bytes:
-        """A PNG of each measure against the training fraction, with a column for each learner."""
+        """Plot each measure against the training fraction, with a column for each learner.
+
+        Args:
+            level: One of the coverage levels that were compared. By default it is the highest.
+
+        Returns:
+            The bytes of a PNG file.
+        """
         level = level or self.trials["level"].max()
         summary = self.summary.query("level == @level").sort_values("train_fraction")
         learners, methods = (list(self.trials[name].unique()) for name in ("learner", "method"))
@@ -58,7 +77,15 @@ class Comparison:
             return picture(figure, "png")
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write summary.csv, trials.csv and a plot for each level."""
+        """Write summary.csv, trials.csv, and a plot such as comparison_90.png for each level.
+
+        Args:
+            folder: A directory that Spark can reach, or under Spark Connect one on this machine.
+                Files of these names are replaced.
+
+        Raises:
+            DataError: The folder cannot be written.
+        """
         documents = {
             f"{name}.csv": csv_bytes([list(table), *table.fillna("").itertuples(index=False)])
             for name, table in (("summary", self.summary), ("trials", self.trials))

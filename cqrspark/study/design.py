@@ -34,6 +34,8 @@ _NOT_COMPARED = (
 
 @dataclass(frozen=True)
 class StudySettings(Declared):
+    """The settings that only `compare` has: what is compared, how often, and on how many rows."""
+
     methods: tuple[str, ...] = setting(
         (*METHODS, *BASELINES), several(one_of(*METHODS, *BASELINES)), "the methods to compare"
     )
@@ -50,10 +52,24 @@ class StudySettings(Declared):
 def compare(
     frame: DataFrame | Source, test_fraction: float = TEST_FRACTION, **settings: Any
 ) -> Comparison:
-    """Takes the estimator's settings, and methods, learners, train_fractions, splits, max_rows.
+    """Compare methods, learners and training fractions on random splits of a table.
 
-    `learner_params` applies to `learner`. Without `learners`, that learner is compared with the
-    forest and the linear model.
+    Each learner, fraction and split is a Spark task, which trains once for all the methods.
+
+    Args:
+        frame: The labelled rows, as a Spark DataFrame or as what `lake.read_table` returns.
+        test_fraction: The share of the rows on which each trial is measured.
+        **settings: The estimator's settings, and those of `StudySettings`: `methods`, `learners`,
+            `train_fractions`, `splits` and `max_rows`. Without `learners`, `learner` is compared
+            with the forest and the linear model. `learner_params` applies to `learner` alone.
+
+    Returns:
+        The trials' results, with their summary and plots.
+
+    Raises:
+        SettingsError: A setting is unknown or malformed, or does not apply to plain intervals on
+            random splits, as `time_col`, `group_cols` and `quantiles` do not.
+        DataError: The rows cannot be used, or are too few for some trial.
     """
     refuse_unknown(settings, [*Settings.names(), *StudySettings.names()])
     study = StudySettings.of({k: v for k, v in settings.items() if k in StudySettings.names()})

@@ -21,13 +21,25 @@ from cqrspark.workflows.train.preprocessing import Preprocessing
 
 @dataclass(frozen=True)
 class Trial:
+    """One learner at one training fraction, on one random split of the rows.
+
+    Attributes:
+        settings: The fit's settings, with this trial's learner and `train_fraction`.
+        split: The split's number, from 0. With the seed it decides the order of the rows.
+        methods: The conformal methods and baselines to measure.
+        test_fraction: The share of the rows to measure them on.
+    """
+
     settings: Settings
     split: int
     methods: Sequence[str]
     test_fraction: float = TEST_FRACTION
 
     def parts(self, table: pa.Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Training, calibration and test rows. All trials of one split share their test rows."""
+        """Return the positions of the training, the calibration and the test rows in `table`.
+
+        Rows with one key stay together. All trials of one split share their test rows.
+        """
         units = np.arange(len(table))
         if self.settings.key_cols:
             units = np.unique(table["key"].to_numpy(), return_inverse=True)[1]
@@ -39,26 +51,33 @@ class Trial:
         return np.flatnonzero(part == 0), np.flatnonzero(part == 1), np.flatnonzero(part == 2)
 
     def independent(self, table: pa.Table, rows: np.ndarray) -> int:
-        """How many independent rows these are worth."""
+        """Return the effective sample size of the rows at these positions, given their keys."""
         return (
             independent_in(table["key"].to_numpy()[rows]) if self.settings.key_cols else len(rows)
         )
 
     def run(self, table: pa.Table, schema: Schema, threads: int = 1) -> list[dict[str, Any]]:
-        """A result for each method and level. `table` has the `training_columns`."""
+        """Train once, and return a row of `Comparison.trials` for each method and level.
+
+        The rows lack the learner's name, which the caller adds.
+
+        Args:
+            table: All the rows, with the columns of `preprocessing.training_columns`.
+            schema: The roles of those columns.
+            threads: The number of cores that training may use.
+        """
         settings, start = self.settings, time.monotonic()
         training, calibration, test = self.parts(table)
         own, rest = table.take(training), table.take(np.concatenate([calibration, test]))
         seeded = replace(settings, seed=settings.seed + self.split)
         schema = replace(schema, time_zone="UTC")
         preprocessing, data = Preprocessing.fit(own, schema, seeded, threads=threads)
-        preprocessing, has_baselines = (
-            preprocessing.counting(data),
-            set(self.methods) & {*BASELINES},
-        )
+        preprocessing = preprocessing.counting(data)
+        has_baselines = set(self.methods) & {*BASELINES}
         with autologging.paused():
             trained = train_model(data, preprocessing, keeps_out_of_fold=bool(has_baselines))
-        seconds, others = time.monotonic() - start, preprocessing.training_set(rest, threads)
+        seconds = time.monotonic() - start
+        others = preprocessing.training_set(rest, threads)
         matrix, label = others.features, others.label
         predicted, cut = trained.learned.predictor.predict(matrix), len(calibration)
         shared = {

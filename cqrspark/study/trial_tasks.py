@@ -19,16 +19,17 @@ from cqrspark.workflows.splits.cutting import cut_rows
 from cqrspark.workflows.splits.split import row_cap
 from cqrspark.workflows.train.on_driver import collect_part
 
-_MIN_TEST_ROWS = 5  # one for each fifth by width
+# `worst_quintile` needs a test row in each fifth by width.
+_MIN_TEST_ROWS = 5
 
 
 async def run_trials(
     frame: DataFrame, settings: Settings, trials: Mapping[tuple[str, float, int], Trial], cap: int
 ) -> pd.DataFrame:
-    """A row for each trial, method and level.
+    """Run each trial as a Spark task, and return a row for each trial, method and level.
 
     Args:
-        trials: By the learner's name, the training fraction and the split.
+        trials: The trials by the learner's name, the training fraction and the split.
         cap: The most rows to compare on. A larger table is sampled.
     """
     spark, rows = frame.sparkSession, await read_history(frame, settings)
