@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from cqrspark.data.kind import Feature
+from cqrspark.data.schema import Schema
 from cqrspark.lake.csv.cells import CsvOptions
 from cqrspark.lake.csv.column_use import ColumnUse
 from cqrspark.lake.csv.reader import split_files
@@ -46,6 +47,10 @@ class RealTable(NamedTuple):
         columns = {f"x{i}": values for i, (_, values) in enumerate(forms.values())}
         table = pa.table({**columns, "label": source[label].cast(pa.float64())})
         return cls(table, [Feature(column, kind) for column, (kind, _) in forms.items()])
+
+    @property
+    def schema(self) -> Schema:
+        return Schema(tuple(self.features), "UTC")
 
     @property
     def label(self) -> np.ndarray:

@@ -11,7 +11,8 @@ from pyspark.sql import DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
 from benchmarks.timing import Result, medians, ratio
-from cqrspark.conformal.ecdf_selection import select_steps
+from cqrspark.conformal.ecdf_selection import select_ecdf
+from cqrspark.spark.aggregates import run
 from cqrspark.spark.compat import collect_arrow
 from cqrspark.spark.selection.ranks import select_ranks
 
@@ -24,12 +25,12 @@ def _rank(rows: np.ndarray) -> np.ndarray:
 
 def _select(scores: DataFrame, name: str) -> float:
     sizes = np.array([ROWS])
-    return select_ranks(scores, [name], _rank(sizes)[None], sizes).item()
+    return run(select_ranks(scores, [name], _rank(sizes)[None], sizes)).item()
 
 
 def _select_by_group(scores: DataFrame, name: str, counted: pa.Table) -> np.ndarray:
     sizes, groups = counted["count"].to_numpy(), ("g", counted["g"].combine_chunks())
-    return select_ranks(scores, [name], _rank(sizes)[None], sizes, groups)
+    return run(select_ranks(scores, [name], _rank(sizes)[None], sizes, groups))
 
 
 def _count_by_group(scores: DataFrame) -> pa.Table:
@@ -46,7 +47,7 @@ def weighted_selection(spark: SparkSession, runs: int) -> Iterator[Result]:
     scores = spark.range(ROWS, numPartitions=4).select(*columns).cache()
     heaviest, sizes = scores.agg(F.max("weight")).collect()[0][0], np.array([ROWS])
     work = {
-        "weighted": lambda: select_steps(scores, "score", 0.9, sizes, heaviest=heaviest),
+        "weighted": lambda: run(select_ecdf(scores, "score", 0.9, sizes, heaviest=heaviest)),
         "selection": lambda: _select(scores, "score"),
     }
     medians(work, 4)

@@ -10,8 +10,9 @@ from pathlib import Path
 
 from benchmarks.real_tables import RealTable
 from benchmarks.timing import Result, medians, ratio
-from cqrspark.fitting.training_table import prepare
 from cqrspark.settings import Settings
+from cqrspark.workflows.train.model import train_model
+from cqrspark.workflows.train.preprocessing import Preprocessing
 
 TABLES = ("bio", "blog", "raw salaries")  # those above 40,000 rows
 
@@ -23,8 +24,8 @@ def training(data: Path, name: str, runs: int) -> Result:
     frame = real.for_peers()
 
     def ours() -> None:
-        prepared, rows = prepare(real.table, real.features, "UTC", Settings(), threads=1)
-        prepared.counting(rows).train(rows).tuned(prepared.rule)
+        preprocessing, rows = Preprocessing.fit(real.table, real.schema, Settings(), threads=1)
+        train_model(rows, preprocessing.counting(rows)).tuned(preprocessing.rule)
 
     def three_models() -> None:
         for alpha in (0.05, 0.5, 0.95):

@@ -33,7 +33,7 @@ def run(job: Job, data: Path) -> list[dict[str, Any]]:
     real, start = RealTable.read(data, job.table), time.monotonic()
     trial = Trial(OURS.get(job.study, Settings()), job.split, ["cqr"])
     if job.study in OURS:
-        (result,) = trial.run(real.table, real.features)
+        (result,) = trial.run(real.table, real.schema)
     else:
         parts, (name, *on_log) = trial.parts(real.table), job.study.split()
         bounds = peer_intervals(name, bool(on_log), real.for_peers(), real.label, parts)

@@ -12,6 +12,7 @@ from benchmarks.simulation import simulate
 from cqrspark.conformal.metrics import summarize
 from cqrspark.conformal.scores import METHODS
 from cqrspark.data.kind import Feature
+from cqrspark.data.schema import Schema
 from cqrspark.settings import Settings
 from cqrspark.study.trial import Trial
 
@@ -94,5 +95,5 @@ def run(job: Job, data: Path) -> list[dict[str, Any]]:
         unit = {"method": "cqr", "mean_abs_label": float(np.abs(label[training]).mean())}
         results = [{**unit, **summarize(lower, upper, label[test], 0.9)}]
     else:
-        results = trial.run(table, [Feature(name, "number") for name in names])
+        results = trial.run(table, Schema(tuple(Feature(name, "number") for name in names), "UTC"))
     return [{**result, **job._asdict()} for result in results]
