@@ -22,11 +22,15 @@ from cqrspark.data.time.iso import seconds_in_spark
 from cqrspark.data.time.kinds import Date
 from cqrspark.errors import DataError, suggestion
 
+# These kinds of column can order rows in time, so `time_col` may be any of them.
 _ORDERED = ("number", *TIMES, "text")
 
 
 class Columns:
-    """The columns of one DataFrame. As in Spark, the case of a name does not matter."""
+    """The columns of one DataFrame. As in Spark, the case of a name does not matter.
+
+    A method's `role` says what the column is for, such as "label_col", and appears in its errors.
+    """
 
     def __init__(self, frame: DataFrame) -> None:
         if not hasattr(frame, "sparkSession"):
@@ -43,9 +47,16 @@ class Columns:
         return name.lower() in self._by_name
 
     def has_one(self, name: str) -> bool:
+        """Whether exactly one column has this name."""
         return len(self._by_name.get(name.lower(), [])) == 1
 
     def field(self, name: str, role: str, kinds: Sequence[str] = ()) -> T.StructField:
+        """The schema's field of this name. Raises `DataError` unless there is exactly one.
+
+        Args:
+            kinds: The keys of `KINDS` of which the column has to be one. Without any, all types
+                pass.
+        """
         matches = self._by_name.get(name.lower(), [])
         if not matches:
             hint = suggestion(name, [field.name for field in self.fields])
@@ -56,6 +67,7 @@ class Columns:
         return matches[0]
 
     def check_free(self, output_cols: Sequence[str]) -> None:
+        """Raise `DataError` if the table already has a column of one of these names."""
         if clashes := [name for name in output_cols if name in self]:
             raise DataError(
                 f"The table already has a column {clashes[0]!r}. Drop or rename it, or set "
@@ -63,6 +75,7 @@ class Columns:
             )
 
     def number(self, name: str, role: str) -> Column:
+        """A numeric column as doubles. Raises `DataError` if it is missing or of another kind."""
         return column(self.field(name, role, ["number"]).name).cast("double")
 
     @cached_property
@@ -73,6 +86,7 @@ class Columns:
         return {name: leaf for name, leaf in leaves.items() if name not in self}
 
     def has(self, feature: Feature) -> bool:
+        """Whether the table holds the feature, as a column or as a field of a struct."""
         return feature.name in self or self._inner(feature) is not None
 
     def _inner(self, feature: Feature) -> tuple[tuple[str, ...], T.DataType] | None:
@@ -80,7 +94,10 @@ class Columns:
         return next((leaf for name, leaf in inner if name.lower() == feature.name.lower()), None)
 
     def source(self, feature: Feature) -> tuple[Column, T.DataType]:
-        """A feature as the table holds it. A struct's field may also come as a dotted column."""
+        """A feature's column and Spark type, checked against the kind that training saw.
+
+        A struct's field may also come as a column with a dotted name.
+        """
         role = "an input of the model"
         if not (leaf := self._inner(feature)):
             field = self.field(feature.name, role)
@@ -93,6 +110,7 @@ class Columns:
         return value, found
 
     def feature(self, feature: Feature, time_zone: str) -> Column:
+        """A feature's column in its Arrow form, with times on the wall clock of `time_zone`."""
         return KINDS[feature.kind].in_spark(*self.source(feature), time_zone)
 
     def features(self, encoding: Encoding) -> dict[str, Column]:
@@ -100,10 +118,11 @@ class Columns:
         return {f.name: self.feature(f, encoding.time_zone) for f in encoding.features}
 
     def holds_times(self, name: str) -> bool:
+        """Whether the table has this column, with a type that `time_col` may have."""
         return name in self and kind_of(self.field(name, "time_col").dataType) in _ORDERED
 
     def time_column(self, name: str, time_format: str | None, time_zone: str) -> TimeColumn:
-        """What a column holds as a time. `time_format` is a key of `FORMATS`, if it has one."""
+        """Describe a column as `time_col`. `time_format` is a key of `FORMATS`, or None."""
         found = self.field(name, "time_col").dataType
         type_name = "number" if kind_of(found) == "number" else found.typeName()
         return TimeColumn(name, type_name, time_format, time_zone)
@@ -111,11 +130,14 @@ class Columns:
     def time(
         self, name: str, time_zone: str | None = None, time_format: str | None = None
     ) -> Column:
-        """A double that orders the rows in time, or null.
+        """A column of doubles that order the rows in time, with null where a row has no time.
+
+        Dates and times become seconds since 1970. A plain number keeps its value.
 
         Args:
-            time_zone: With it, seconds on that wall clock. Without it, a timestamp is its instant.
-            time_format: The key in `FORMATS` of how its numbers or texts spell a time.
+            time_zone: With it, the seconds are on that zone's wall clock. Without it, a timestamp
+                gives its instant.
+            time_format: The key in `FORMATS` of how the column's numbers or texts write a time.
         """
         field = self.field(name, "time_col", _ORDERED)
         value = column(field.name)
@@ -130,6 +152,7 @@ class Columns:
         return Date().in_spark(value, field.dataType, time_zone or "UTC")
 
     def key(self, names: Sequence[str], role: str) -> Column:
+        """These columns' values as one text for each row. See `keys.py`."""
         kinds = ["number", "text", "date"] if role == "group_cols" else []
         fields = [self.field(name, role, kinds) for name in names]
         return key_in_spark([(column(field.name), field.dataType) for field in fields])

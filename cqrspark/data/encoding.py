@@ -13,10 +13,12 @@ from cqrspark.data.text.hashing import HashedOnce, identities
 from cqrspark.errors import DataError
 from cqrspark.storable import check, storable
 
+# A model takes at most this many columns, counted after dates and vectors are expanded.
 MAX_FEATURES = 5000
 
 
 def check_width(features: Sequence[Feature]) -> None:
+    """Raise `DataError` if there are no features, or if they make too many columns."""
     width = width_of(*features)
     if width > MAX_FEATURES:
         raise DataError(
@@ -33,6 +35,13 @@ def check_width(features: Sequence[Feature]) -> None:
 @storable("encoding")
 @dataclass(frozen=True)
 class Encoding:
+    """How a model's features become the columns of the learner's matrix.
+
+    Attributes:
+        features: The features, in the order of their columns.
+        time_zone: The zone of the wall clock on which dates and times are read.
+    """
+
     features: tuple[Feature, ...]
     time_zone: str
 
@@ -42,7 +51,7 @@ class Encoding:
 
     @property
     def categories(self) -> np.ndarray:
-        """Per matrix column: the number of category codes, or 0 for a number."""
+        """For each column of the matrix, its number of category codes, or 0 for a number."""
         sizes = [size for f in self.features for size in KINDS[f.kind].categories(f)]
         return np.array(sizes + [0 for feature in self.features if feature.identity])
 
@@ -61,7 +70,7 @@ class Encoding:
         return [feature.name for feature in self.features]
 
     def shared(self, columns: Mapping[str, Any]) -> dict[str, Any]:
-        """The features' columns by name, with texts that are hashed once for all who read them."""
+        """The features' columns by name, with each text wrapped so that it is hashed only once."""
         own = ((feature, columns[feature.name]) for feature in self.features)
         return {
             feature.name: HashedOnce(column)
@@ -71,7 +80,7 @@ class Encoding:
         }
 
     def matrix(self, columns: Mapping[str, Any], added: Iterable[Any] = ()) -> np.ndarray:
-        """Column-major doubles of (rows, width), with NaN where a value is missing.
+        """The learner's matrix: column-major doubles of (rows, width), with NaN for missing.
 
         Args:
             columns: An Arrow array for each feature, by its name. Other names are ignored.

@@ -1,4 +1,4 @@
-"""A series' id that comes as a number where training had text, or the other way round."""
+"""Converting a series' id that is a number where training had text, or the other way round."""
 
 import pandas as pd
 
@@ -11,7 +11,10 @@ from cqrspark.data.text.categories import Text
 def id_in_spark(
     feature: Feature, value: SparkColumn, data_type: SparkType
 ) -> tuple[SparkColumn, SparkType]:
-    """The column, and its type, as training had them."""
+    """An id's column and its type, converted to the kind that it had in training.
+
+    Where training had numbers, text that is no number fails the query that reads it.
+    """
     from pyspark.sql import functions as F
     from pyspark.sql import types as T
 
@@ -30,7 +33,7 @@ def id_in_spark(
 
 
 def id_from_pandas(feature: Feature, series: pd.Series) -> pd.Series:
-    """As `id_in_spark`. It raises `ValueError` for text that is no number."""
+    """Convert an id as `id_in_spark` does. Raises `ValueError` for text that is no number."""
     if feature.kind != Number.name:
         is_number = Number().from_pandas(series, "UTC") is not None
         return text_from_pandas(series) if is_number else series

@@ -17,10 +17,12 @@ from cqrspark.data.kind import SparkColumn, SparkType
 
 
 def group_key(values: Sequence[str | None]) -> str:
+    """Join a group's values into one text. ("ab", None) becomes "2:ab-"."""
     return "".join("-" if value is None else f"{len(value)}:{value}" for value in values)
 
 
 def group_values(key: str) -> list[str | None]:
+    """Split a text of `group_key` into the values that it was made of."""
     values: list[str | None] = []
     while key:
         length, _, rest = ("0", "", key[1:]) if key[0] == "-" else key.partition(":")
@@ -30,6 +32,7 @@ def group_values(key: str) -> list[str | None]:
 
 
 def key_in_spark(columns: Sequence[tuple[SparkColumn, SparkType]]) -> SparkColumn:
+    """Each row's `group_key`, from Spark columns that each come with their type."""
     from pyspark.sql import functions as F
 
     texts = (text_in_spark(*column) for column in columns)
@@ -37,18 +40,19 @@ def key_in_spark(columns: Sequence[tuple[SparkColumn, SparkType]]) -> SparkColum
 
 
 def key_from_pandas(columns: Sequence[pd.Series]) -> pa.Array:
+    """Each row's `group_key`, as Arrow text of (rows,)."""
     texts = [map(_text_of, series.array) for series in columns]
     return pa.array([group_key(values) for values in zip(*texts, strict=True)], pa.string())
 
 
 def text_from_pandas(series: pd.Series) -> pd.Series:
-    """As `text_in_spark`."""
+    """Each value as the text that `text_in_spark` gives, or None where it is missing."""
     positions, distinct = pd.factorize(series)
     return pd.Series(np.array([*map(_text_of, distinct), None], object)[positions], dtype=object)
 
 
 def text_in_spark(value: SparkColumn, data_type: SparkType) -> SparkColumn:
-    """Any value as text. A whole number is its digits, whatever its type."""
+    """A column of any type as text. A whole number becomes its digits, and NaN becomes null."""
     from pyspark.sql import functions as F
     from pyspark.sql import types as T
 
@@ -56,7 +60,7 @@ def text_in_spark(value: SparkColumn, data_type: SparkType) -> SparkColumn:
         return F.unix_micros(value).cast("string")
     if isinstance(data_type, T.DecimalType):
         trimmed = F.regexp_replace(value.cast("string"), r"(\.\d*[1-9])0+$|\.0+$", "$1")
-        return F.when(value == 0, "0").otherwise(trimmed)  # Spark 3.5 writes 0E-18
+        return F.when(value == 0, "0").otherwise(trimmed)  # Spark 3.5 would write 0E-18.
     if isinstance(data_type, T.FractionalType):
         whole = F.when(F.abs(value) < 1e18, value.cast("long"))
         text = F.when(whole == value, whole.cast("string")).otherwise(value.cast("string"))
@@ -74,12 +78,13 @@ def _text_of(value: Any) -> str | None:
     if isinstance(value, float | np.floating):
         is_whole = float(value).is_integer() and abs(float(value)) < 1e18
         return str(int(value)) if is_whole else _java_text(value)
-    if isinstance(value, dt.datetime):  # pandas holds dates as midnights
+    if isinstance(value, dt.datetime):  # A date is a midnight in pandas.
         return value.date().isoformat()
     return str(value)
 
 
 def _java_text(number: Any) -> str:
+    """A fraction as Java writes it, which is what Spark's cast to text gives."""
     if np.isinf(number):
         return "Infinity" if number > 0 else "-Infinity"
     if 1e-3 <= abs(number) < 1e7:

@@ -20,23 +20,38 @@ from cqrspark.storable import storable
 
 SparkColumn = Any
 SparkType = Any
-LARGEST = 1e300  # stands in for infinity
+# Values are clipped to this size, so that a learner never meets infinity.
+LARGEST = 1e300
 
 
 @storable("feature")
 @dataclass(frozen=True)
 class Feature:
+    """One input of a model, with all that training learned about how to read it.
+
+    Attributes:
+        name: The column's name, or the dotted path of a struct's field.
+        kind: A key of `kinds.KINDS`.
+        length: The number of a vector's elements.
+        vocabulary: A text's categories in the order of their codes, or the units of numbers in
+            text.
+        parent: The struct column that it is a field of.
+        folds_case: Whether an unseen text falls back to a category that differs only in case or in
+            the spaces around it.
+        identity: If set, the matrix also holds a hash of the text. See `hashing.identities`.
+        spelling: The decimal mark of numbers in text, or the time zone of dates in text.
+        is_id: Whether it names a series, so that the number 1001 and the text "1001" are one id.
+    """
+
     name: str
-    kind: str  # a key of `kinds.KINDS`
-    length: int = 0  # of a vector
-    vocabulary: tuple[str | None, ...] = ()  # its categories, or the units of its numbers
-    parent: str | None = None  # the struct column that it is a field of
-    folds_case: bool | None = None  # an unseen spelling falls back to its folded match
-    identity: str | None = (
-        None  # as `identities` takes it: the matrix also holds a hash of the text
-    )
-    spelling: str | None = None  # of numbers in text the decimal mark, and of dates the time zone
-    is_id: bool | None = None  # it names a series, so the number 1001 and the text "1001" are one
+    kind: str
+    length: int = 0
+    vocabulary: tuple[str | None, ...] = ()
+    parent: str | None = None
+    folds_case: bool | None = None
+    identity: str | None = None
+    spelling: str | None = None
+    is_id: bool | None = None
 
     @property
     def column(self) -> str:
@@ -45,40 +60,58 @@ class Feature:
 
     @cached_property
     def hashed_vocabulary(self) -> dict[str, Lookup]:
-        """Of several texts that fold alike, the first is found, which is the commonest."""
+        """Tables from a text's hash to its code, under the keys "exact" and "folded".
+
+        Of several texts that fold alike, the first is found, which is the commonest.
+        """
         texts = pa.array(self.vocabulary, pa.string())
         return {identity: Lookup(identities(texts, identity)) for identity in ("exact", "folded")}
 
 
 class Kind(ABC):
-    """The defaults suit a column whose Arrow form is one double."""
+    """How one kind of column is recognized, read and encoded.
 
-    name: str  # saved models hold it
-    described: str  # for "has to be ..." in a message
+    The defaults suit a column whose Arrow form is one double.
+
+    Attributes:
+        name: Its key in `kinds.KINDS`. Saved models hold it.
+        described: The words that follow "has to be" in a message.
+        arrow_type: The type of its Arrow form.
+        is_time: Whether that form is seconds on the wall clock, so that any other time may stand in
+            for it.
+        also_takes: The kinds of column that are accepted for it. Without any, only its own is.
+        is_read_from_text: Whether its values are parsed from text, and so may be unreadable.
+    """
+
+    name: str
+    described: str
     arrow_type = pa.float64()
-    is_time = False  # its form is seconds on the wall clock, and any other time may stand in for it
-    also_takes: tuple[str, ...] = ()  # the kinds of column that may stand in for it
-    is_read_from_text = False  # so a value may turn out to be unreadable
+    is_time = False
+    also_takes: tuple[str, ...] = ()
+    is_read_from_text = False
 
     @abstractmethod
-    def holds(self, data_type: SparkType) -> bool: ...
+    def holds(self, data_type: SparkType) -> bool:
+        """Whether a column of this Spark type is of this kind."""
 
     @abstractmethod
-    def in_spark(self, value: SparkColumn, data_type: SparkType, time_zone: str) -> SparkColumn: ...
+    def in_spark(self, value: SparkColumn, data_type: SparkType, time_zone: str) -> SparkColumn:
+        """A Spark column in its Arrow form, with times on the wall clock of `time_zone`."""
 
     @abstractmethod
     def from_pandas(self, series: pd.Series, time_zone: str) -> pa.Array | None:
-        """None if the series is of another kind."""
+        """A series in its Arrow form, or None if it is of another kind."""
 
     def width(self, feature: Feature) -> int:
+        """How many columns of the learner's matrix the feature makes."""
         return 1
 
     def categories(self, feature: Feature) -> list[int]:
-        """For each of those columns: the number of its category codes, or 0 for a number."""
+        """For each of the feature's columns, its number of category codes, or 0 for a number."""
         return [0] * self.width(feature)
 
     def encode(self, feature: Feature, column: Any, out: np.ndarray) -> None:
-        """Fill `out`, (width, rows), with NaN where a value is missing."""
+        """Fill `out`, of (width, rows), from the Arrow form. A missing value becomes NaN."""
         np.clip(doubles(column), -LARGEST, LARGEST, out=out[0])
 
 

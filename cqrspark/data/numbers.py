@@ -1,4 +1,4 @@
-"""Numbers, decimals and booleans."""
+"""The kinds of column that hold numbers: plain numbers, durations and vectors."""
 
 import re
 from typing import Any
@@ -11,8 +11,13 @@ import pyarrow.compute as pc
 from cqrspark.data.kind import LARGEST, Feature, Kind, SparkColumn, SparkType, doubles
 from cqrspark.errors import DataError
 
+# This is the mean length of a month, in seconds.
+_MONTH = 2_629_746.0
+
 
 class Number(Kind):
+    """An integer, a float, a decimal or a boolean. Its Arrow form is a double."""
+
     name, described = "number", "a number"
 
     def holds(self, data_type: SparkType) -> bool:
@@ -29,10 +34,9 @@ class Number(Kind):
         return pa.array(series.to_numpy(np.float64, na_value=np.nan))
 
 
-_MONTH = 2_629_746.0  # seconds, on average
-
-
 class Duration(Kind):
+    """A length of time. Its Arrow form is a double, in seconds."""
+
     name, described = "duration", "a duration"
 
     def holds(self, data_type: SparkType) -> bool:
@@ -50,6 +54,8 @@ class Duration(Kind):
 
 
 class Vector(Kind):
+    """A Spark ML vector or an array of numbers, of fixed length. Each element makes a column."""
+
     name, described = "vector", "a vector or an array of numbers"
     arrow_type = pa.list_(pa.float64())
 

@@ -13,6 +13,7 @@ from cqrspark.errors import DataError, suggestion
 
 
 def pandas_numbers(frame: pd.DataFrame, name: str, role: str) -> pa.Array:
+    """A numeric column as Arrow doubles. `role` says in an error what the column is for."""
     series = pandas_column(frame, name, role)
     values = (
         pa.nulls(len(series), pa.float64())
@@ -25,7 +26,10 @@ def pandas_numbers(frame: pd.DataFrame, name: str, role: str) -> pa.Array:
 
 
 def pandas_source(frame: pd.DataFrame, feature: Feature) -> pd.Series:
-    """A struct comes as dicts or Rows, or flat under dotted names as from `json_normalize`."""
+    """The series that holds a feature, which may be a field of a struct.
+
+    A struct comes as dicts or Rows, or flat under dotted names as from `json_normalize`.
+    """
     if not feature.parent or feature.name.lower() in (str(name).lower() for name in frame.columns):
         return pandas_column(frame, feature.name)
     path = feature.name[len(feature.parent) + 1 :].lower()
@@ -52,6 +56,10 @@ def _field(struct: Any, path: str) -> list[Any]:
 
 
 def pandas_column(frame: pd.DataFrame, name: str, role: str = "an input of the model") -> pd.Series:
+    """The one column of this name, in any case. A categorical one becomes its plain values.
+
+    Raises `DataError`, which names the `role`, if there is none. Several are an error too.
+    """
     matches = [column for column in frame.columns if str(column).lower() == name.lower()]
     if len(matches) > 1:
         raise DataError(f"The frame has several columns {name!r}. Rename or drop one.")
@@ -63,6 +71,7 @@ def pandas_column(frame: pd.DataFrame, name: str, role: str = "an input of the m
 
 
 def pandas_feature(series: pd.Series, feature: Feature, time_zone: str) -> pa.Array:
+    """A feature's series in its Arrow form. Raises `DataError` if it is of another kind."""
     kind = KINDS[feature.kind]
     if series.isna().all():
         return pa.nulls(len(series), kind.arrow_type)

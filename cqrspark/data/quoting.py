@@ -10,4 +10,5 @@ def quoted(name: str) -> str:
 
 
 def column(name: str) -> Column:
+    """The column of exactly this name, even if the name holds dots or backticks."""
     return F.col(quoted(name))

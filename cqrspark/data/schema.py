@@ -23,7 +23,12 @@ from cqrspark.data.time.column import TimeColumn
 
 
 class SeriesKey(NamedTuple):
-    """The features that name a series, and how their texts are matched. See `identities`."""
+    """What names a series.
+
+    Attributes:
+        names: The features whose values together name it.
+        identity: How their texts are matched. See `text.hashing.identities`.
+    """
 
     names: tuple[str, ...]
     identity: str

@@ -1,7 +1,8 @@
-"""Text as a number: quick to look up, and small enough for a model to know a million ids.
+"""Hashes of texts and of rows, and the normal forms in which texts are compared.
 
-A text's hash is the sum of one random number for each byte in its place, mixed once more. Saved
-models depend on it, and no library promises to keep its own hash.
+A hash is quick to look up, and small enough for a model to know a million ids. A text's hash is the
+sum of one random number for each byte in its place, mixed once more. It is written out here because
+saved models depend on it, and no library promises to keep its own hash.
 """
 
 import unicodedata
@@ -14,14 +15,16 @@ import pyarrow.compute as pc
 
 from cqrspark.kernel_cache import kernel
 
+# These are the constants of SplitMix64.
 _GOLDEN, _FIRST, _SECOND = map(
     np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 )
-_FIRST_ACCENT_BYTE = 0xCC  # in UTF-8, of U+0300. Composing changes no text of lower characters
+# U+0300 begins with this byte in UTF-8. Composing changes no text of lower characters.
+_FIRST_ACCENT_BYTE = 0xCC
 
 
 def mixed(values: np.ndarray) -> np.ndarray:
-    """SplitMix64."""
+    """Scramble each uint64 with one step of SplitMix64."""
     values = values + _GOLDEN
     for shift, factor in ((30, _FIRST), (27, _SECOND)):
         values = (values ^ (values >> np.uint64(shift))) * factor
@@ -29,7 +32,10 @@ def mixed(values: np.ndarray) -> np.ndarray:
 
 
 def row_hashes(columns: Sequence[np.ndarray]) -> np.ndarray:
-    """Of doubles. Every NaN gets the same bits, and so do both zeros."""
+    """A uint64 hash for each row, from columns of doubles of (rows,).
+
+    All NaNs hash alike, and so do both zeros.
+    """
     state = np.zeros(len(columns[0]), np.uint64)
     for column in columns:
         state = mixed(state ^ np.where(np.isnan(column), np.nan, column + 0.0).view(np.uint64))
@@ -37,20 +43,21 @@ def row_hashes(columns: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def folded(texts: Any) -> Any:
-    """Trimmed, and without regard to case."""
+    """Arrow texts trimmed and in lower case, so that they match without regard to case."""
     lower = pc.utf8_lower(pc.utf8_upper(pc.utf8_trim_whitespace(texts)))
     return pc.replace_substring(lower, "ß", "ss")
 
 
 def composed(texts: pa.Array) -> pa.Array:
-    """In Unicode's form NFC, where a letter and its accent are one character.
+    """The texts in Unicode's form NFC, where a letter and its accent are one character.
 
     If they are all in that form already, the very same array is returned.
     """
     data = texts.buffers()[2] or b""
     if np.frombuffer(data, np.uint8).max(initial=0) < _FIRST_ACCENT_BYTE:
         return texts
-    if unicodedata.is_normalized("NFC", str(data, "utf-8", "replace")):  # then so is each part
+    # If the texts are in NFC when joined, so is each of them.
+    if unicodedata.is_normalized("NFC", str(data, "utf-8", "replace")):
         return texts
     coded = texts.dictionary_encode()
     given = coded.dictionary.to_pylist()
@@ -59,7 +66,10 @@ def composed(texts: pa.Array) -> pa.Array:
 
 
 class HashedOnce:
-    """A batch of a text column for several readers. `one_array` and `identities` take it too."""
+    """A batch of a text column that keeps its hashes, so that several readers share them.
+
+    `one_array` and `identities` take it in place of an Arrow column.
+    """
 
     def __init__(self, column: Any) -> None:
         self.texts, self.type = one_array(column), pa.string()
@@ -70,6 +80,7 @@ class HashedOnce:
 
 
 def one_array(column: Any) -> pa.Array:
+    """An Arrow column, chunked or not, or a `HashedOnce`, as one Arrow array of strings."""
     if isinstance(column, HashedOnce):
         return column.texts
     texts = column if column.type == pa.string() else column.cast(pa.string())
@@ -79,7 +90,7 @@ def one_array(column: Any) -> pa.Array:
 
 
 def identities(column: Any, identity: str) -> np.ndarray:
-    """Each text's hash: 53 bits, which a double holds, and NaN for null.
+    """Each text's hash as a double, of (rows,). It has 53 bits, and is NaN for null.
 
     Args:
         column: Arrow text, or a `HashedOnce`.
@@ -102,7 +113,8 @@ def _identities(texts: pa.Array, identity: str) -> np.ndarray:
         _, ends, data = texts.buffers()
         ends = np.frombuffer(ends, np.int32)[texts.offset :][: len(texts) + 1]
         letters = np.frombuffer(data or b"", np.uint8)
-        ends.flags.writeable = letters.flags.writeable = False  # one signature to compile
+        # With both always read-only, Numba has only one signature to compile.
+        ends.flags.writeable = letters.flags.writeable = False
         _hash(letters, ends, identity == "folded", hashes, is_plain)
     if len(others := np.flatnonzero(~is_plain)):
         coded = texts.take(others).fill_null("").dictionary_encode()
@@ -116,7 +128,10 @@ def _identities(texts: pa.Array, identity: str) -> np.ndarray:
 def _hash(
     letters: np.ndarray, ends: np.ndarray, folds: bool, hashes: np.ndarray, is_plain: np.ndarray
 ) -> None:
-    """It folds only plain text: printable ASCII with no space at either end."""
+    """Fill `hashes`. If it `folds`, it clears `is_plain` for the texts that it cannot fold.
+
+    It folds only printable ASCII with no space at either end.
+    """
     word = np.uint64
     for row in range(len(hashes)):
         start, stop, total, plain = word(ends[row]), word(ends[row + 1]), word(0), True

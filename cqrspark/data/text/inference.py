@@ -13,13 +13,20 @@ from cqrspark.data.text.categories import FEW_CATEGORIES, TextCounts
 from cqrspark.data.text.numbers import NumberText
 from cqrspark.data.time.iso import as_times
 
+# If over one text in this many has a capital after a small letter, the column's case matters.
+_CASED_ONE_IN = 10
+
 
 def read_as(feature: Feature, counts: TextCounts, time_zone: str, drop_ids: bool) -> Feature | None:
-    """None for an id that hardly repeats. Many categories get an `identity`, to try as entities."""
+    """A text feature as what its training values show it to be: dates, numbers or categories.
+
+    With `drop_ids`, it is None for an id that hardly repeats. A column of many categories gets an
+    `identity`, so that it can be tried as an entity.
+    """
     if counts.trimmed_sample()[1].sum():
-        spelt = as_times(feature, counts, time_zone) or NumberText().learn(feature, counts)
-        if spelt:
-            return spelt
+        parsed = as_times(feature, counts, time_zone) or NumberText().learn(feature, counts)
+        if parsed:
+            return parsed
     if drop_ids and counts.id_like:
         return None
     identity = _identity_for(counts) if counts.distinct > FEW_CATEGORIES else None
@@ -27,10 +34,10 @@ def read_as(feature: Feature, counts: TextCounts, time_zone: str, drop_ids: bool
 
 
 def _identity_for(counts: TextCounts) -> str:
-    """Case is noise in a name, and part of an id such as dQw4 or cAsE."""
+    """How to match the texts. Case is noise in a name, and part of an id such as dQw4 or cAsE."""
     texts, _ = counts.trimmed_sample()
     is_cased = np.asarray(pc.match_substring_regex(texts, r"^\S*[a-z]\d*[A-Z]\S*$"))
-    return "composed exact" if is_cased.sum() > len(texts) / 10 else "composed folded"
+    return "composed exact" if is_cased.sum() > len(texts) / _CASED_ONE_IN else "composed folded"
 
 
 def read_encoding(
@@ -40,7 +47,7 @@ def read_encoding(
     thinning: float,
     kept_ids: Collection[str],
 ) -> Encoding:
-    """The features, each text as what the training rows show it to be.
+    """The encoding of the features, with each text read as what the training rows show it to be.
 
     Args:
         columns: The training rows' Arrow arrays, by the features' names.

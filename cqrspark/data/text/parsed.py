@@ -16,15 +16,22 @@ import pyarrow.compute as pc
 from cqrspark.data.kind import Feature, Kind, SparkColumn, SparkType, doubles
 from cqrspark.data.text.categories import Text, distinct_texts
 
+# This character comes before a value that the table held as a real number or date.
 _MARK = "\x01"
 
 
 class ParsedText(Kind):
+    """A kind of column whose numbers or dates are parsed from text.
+
+    Attributes:
+        real: The kind of the values that the texts stand for.
+    """
+
     arrow_type, is_read_from_text = pa.string(), True
-    real: Kind  # what the text spells
+    real: Kind
 
     def holds(self, data_type: SparkType) -> bool:
-        return False  # the values tell, and the type does not
+        return False  # Only a column's values can show this kind.
 
     def in_spark(self, value: SparkColumn, data_type: SparkType, time_zone: str) -> SparkColumn:
         from pyspark.sql import functions as F
@@ -44,7 +51,7 @@ class ParsedText(Kind):
 
     @abstractmethod
     def read(self, feature: Feature, texts: pa.Array, out: np.ndarray) -> None:
-        """Fill `out` from trimmed texts. Its first row holds the value, or NaN."""
+        """Fill `out`, of (width, texts), from trimmed texts. Row 0 gets the value, or NaN."""
 
     def encode(self, feature: Feature, column: Any, out: np.ndarray) -> None:
         texts, positions = distinct_texts(column)
@@ -72,5 +79,6 @@ def groups(texts: pa.Array, pattern: str) -> dict[str, pa.Array]:
 
 
 def unreadable_sentence(counts: Mapping[str, int]) -> str:
+    """The sentence that reports how many texts could not be read, from counts by column name."""
     listed = ", ".join(f"{count:,} in {name!r}" for name, count in counts.items())
     return f"Text that is no number or date, or has a new unit, counts as missing: {listed}."

@@ -11,6 +11,7 @@ from cqrspark.data.text.parsed import ParsedText
 
 
 def parsed_features(features: Sequence[Feature]) -> list[Feature]:
+    """The features whose numbers or dates are parsed from text."""
     return [feature for feature in features if KINDS[feature.kind].is_read_from_text]
 
 

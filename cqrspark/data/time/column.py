@@ -7,8 +7,10 @@ import pandas as pd
 
 from cqrspark.data.time.kinds import DAY, pandas_zone
 
-# Seconds from 1970. NumPy writes the years 69 to 10003, and pandas holds three centuries each way.
-_EARLIEST, _LATEST, _PANDAS_REACH = -6e10, 2.535e11, 9e9
+# Times are written as dates between these seconds from 1970, which are the years 69 and 10003.
+_EARLIEST, _LATEST = -6e10, 2.535e11
+# Only this many seconds to each side of 1970, about three centuries, fit into a pandas timestamp.
+_PANDAS_REACH = 9e9
 
 
 @dataclass(frozen=True)
@@ -16,9 +18,9 @@ class TimeColumn:
     """A table's time column.
 
     Attributes:
-        name: As the user gave it.
+        name: The name that the user gave.
         type_name: "number", or the name of its Spark type.
-        format: How its numbers or texts spell a time, as a key of `formats.FORMATS`.
+        format: How its numbers or texts write a time, as a key of `formats.FORMATS`.
         zone: The time zone of the wall clock.
     """
 

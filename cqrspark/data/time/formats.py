@@ -19,14 +19,26 @@ from cqrspark.data.time.kinds import DAY, Date, Timestamp
 _YEAR = r"((?:19|20)\d\d)"
 _DAY = rf"{_YEAR}[/.]?(\d\d)[/.]?(\d\d)"
 _WEEK = rf"^{_YEAR}[-/ ]?(?:[Ww]|KW)?([0-4]\d|5[0-3])$"
-_ONE_YEAR = {"month": 100, "week": 100, "day": 10_000}  # as a difference of two such numbers
+_QUARTERS = tuple(
+    (pattern, rf"\1-{3 * quarter - 2:02}-01")
+    for quarter in (1, 2, 3, 4)
+    for pattern in (rf"^{_YEAR}[-/ ]?[Qq]{quarter}$", rf"^[Qq]{quarter}[-/ ]?{_YEAR}$")
+)
+# Two times that are a year apart differ by this much as numbers, as 202403 and 202503 do.
+_ONE_YEAR = {"month": 100, "week": 100, "day": 10_000}
 
 
 class TimeFormat(DateText):
+    """One way to write times as numbers or text.
+
+    Args:
+        unit: What the last digits count, such as "month".
+        rewrites: Pairs of a regular expression and the ISO text that replaces its match.
+    """
+
     also_takes = ("text", "number", "date", "timestamp")
 
     def __init__(self, unit: str, *rewrites: tuple[str, str]) -> None:
-        """`unit` is what the last digits count. A rewrite is a pattern and its ISO text."""
         self.name, self.unit, self.rewrites = f"{unit}_format", unit, rewrites
         self.real = Timestamp() if unit in ("hour", "minute", "second") else Date()
 
@@ -43,7 +55,7 @@ class TimeFormat(DateText):
         self.real.encode(feature, pa.array(self.seconds(texts, feature.spelling or "UTC")), out)
 
     def seconds(self, texts: pa.Array, time_zone: str = "UTC") -> np.ndarray:
-        """On the wall clock, and NaN for text in neither this format nor ISO's."""
+        """Each text's seconds on the wall clock, or NaN if it is neither this format nor ISO."""
         iso = texts
         for pattern, replacement in self.rewrites:
             iso = pc.replace_substring_regex(iso, pattern, replacement)
@@ -57,7 +69,7 @@ class TimeFormat(DateText):
     def seconds_in_spark(
         self, value: SparkColumn, data_type: SparkType, time_zone: str
     ) -> SparkColumn:
-        """As `seconds`, with null for NaN."""
+        """What `seconds` gives, as a Spark column with null in place of NaN."""
         from pyspark.sql import functions as F
 
         iso = text = F.trim(text_in_spark(value, data_type))
@@ -80,17 +92,15 @@ class TimeFormat(DateText):
 
 
 def _monday(fourth_of_january: SparkColumn, week: SparkColumn) -> SparkColumn:
-    """Of an ISO week, in seconds. It also takes arrays. Week 1 holds the fourth of January."""
+    """The Monday of an ISO week in seconds, for Spark columns or for arrays.
+
+    Week 1 is the one that holds the fourth of January, which is given in seconds too.
+    """
     # 1970 began on a Thursday. The 4,000 weeks keep the remainder positive back to 1900.
     weekday = (fourth_of_january / DAY + 3 + 7 * 4000) % 7
     return fourth_of_january + (7 * (week - 1) - weekday) * DAY
 
 
-_QUARTERS = tuple(
-    (pattern, rf"\1-{3 * quarter - 2:02}-01")
-    for quarter in (1, 2, 3, 4)
-    for pattern in (rf"^{_YEAR}[-/ ]?[Qq]{quarter}$", rf"^[Qq]{quarter}[-/ ]?{_YEAR}$")
-)
 # Six digits that end in 01 to 12 are months, so those come before weeks.
 FORMATS = {
     each.name: each

@@ -7,7 +7,7 @@ from typing import Any
 from cqrspark.declared import Needs, is_number, setting_type
 
 _DAY = 86_400.0
-# In seconds. A month is a twelfth of the mean year.
+# These are the units' lengths in seconds. A month is a twelfth of the mean year.
 UNITS = {
     "second": 1.0,
     "minute": 60.0,
@@ -22,6 +22,10 @@ _SPELLING = re.compile(rf"\s*(\d+\.?\d*)\s*(?:({'|'.join(UNITS)})s?)?\s*", re.IG
 
 @setting_type()
 def horizon_type(value: Any) -> str | float:
+    """Check the setting, and return it as text such as "7 days" or as a positive number.
+
+    It also takes a `timedelta`. Anything else raises `Needs`.
+    """
     if hasattr(value, "total_seconds"):
         value = duration_text(value.total_seconds())
     if isinstance(value, str) and (found := _SPELLING.fullmatch(value)) and float(found[1]):
@@ -34,7 +38,7 @@ def horizon_type(value: Any) -> str | float:
 
 
 def length_of(horizon: str | float) -> float:
-    """In seconds, or in the unit of a numeric time."""
+    """A checked horizon's length: in seconds for text, and else in the unit of a numeric time."""
     if not isinstance(horizon, str):
         return float(horizon)
     count, unit = horizon.split()
@@ -42,14 +46,17 @@ def length_of(horizon: str | float) -> float:
 
 
 def duration_text(seconds: float) -> str:
-    """In the largest unit that gives a whole number."""
+    """Seconds as text such as "36 hours", in the largest unit that gives a whole number.
+
+    Weeks are written as days.
+    """
     counts = {unit: round(seconds / size, 6) for unit, size in UNITS.items() if unit != "week"}
     unit = next((u for u in reversed(counts) if counts[u] >= 1 and not counts[u] % 1), "second")
     return _words(counts[unit], unit)
 
 
 def about(seconds: float) -> str:
-    """Rounded, in a unit that suits its size."""
+    """Seconds as rounded text such as "2.5 days", in a unit that suits their size."""
     units = ("year", "day", "hour", "minute")
     unit = next(
         (unit for unit in units if seconds >= (3 if unit == "year" else 1) * UNITS[unit]), "second"

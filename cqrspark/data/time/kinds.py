@@ -12,10 +12,15 @@ from dateutil.parser import isoparse
 
 from cqrspark.data.kind import Feature, Kind, SparkColumn, SparkType, doubles
 
+# This is the length of a day in seconds.
 DAY = 86_400
+# With over this many rows for each day of a batch's span, all its days are listed without hashing.
+_ROWS_PER_LISTED_DAY = 10
 
 
 class Date(Kind):
+    """A date. It makes five columns, which `encode` lists."""
+
     name, described, is_time = "date", "a date", True
     also_takes = ("date", "timestamp")
 
@@ -23,11 +28,12 @@ class Date(Kind):
         return data_type.typeName() == "date"
 
     def in_spark(self, value: SparkColumn, data_type: SparkType, time_zone: str) -> SparkColumn:
-        """On a clock in `time_zone`, whatever the session's zone."""
+        """Seconds on the wall clock of `time_zone`, whatever the session's zone is."""
         from pyspark.sql import functions as F
 
         if data_type.typeName() == "timestamp":
-            is_utc = time_zone in ("UTC", "Etc/UTC")  # Spark would convert every row all the same
+            # Spark would convert every row even from UTC to UTC.
+            is_utc = time_zone in ("UTC", "Etc/UTC")
             local = value if is_utc else F.from_utc_timestamp(value, time_zone)
             return F.unix_seconds(local).cast("double")
         seconds = F.unix_date(value.cast("date")) * float(DAY)
@@ -36,7 +42,7 @@ class Date(Kind):
         return seconds
 
     def from_pandas(self, series: pd.Series, time_zone: str) -> pa.Array | None:
-        """A time without a zone is on the model's clock already."""
+        """Seconds on the wall clock of `time_zone`. A time without a zone is on it already."""
         if pd.api.types.is_numeric_dtype(series):
             return None
         positions, distinct = pd.factorize(series)
@@ -54,7 +60,10 @@ class Date(Kind):
         return 5
 
     def encode(self, feature: Feature, column: Any, out: np.ndarray) -> None:
-        """Time, month, day of the month, weekday, day of the year and, if there is room, hour."""
+        """Fill in the seconds, month, day of the month, weekday and day of the year.
+
+        Monday is weekday 0. A timestamp's `out` has a sixth row, for the hour with its fraction.
+        """
         seconds = doubles(column)
         missing = np.isnan(seconds)
         days = np.floor(np.where(missing, 0, seconds) / DAY).astype(np.int64)
@@ -76,12 +85,17 @@ class Date(Kind):
 
 def _days_among(days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each day's place in a list that holds them all, and that list."""
-    if len(days) and float(last := days.max()) - (first := days.min()) < len(days) / 10:
+    if (
+        len(days)
+        and float(last := days.max()) - (first := days.min()) < len(days) / _ROWS_PER_LISTED_DAY
+    ):
         return days - first, np.arange(first, last + 1)
     return pd.factorize(days)
 
 
 class Timestamp(Date):
+    """A timestamp, with or without a zone. It makes a date's columns, and one for the hour."""
+
     name, described = "timestamp", "a timestamp"
 
     def holds(self, data_type: SparkType) -> bool:
@@ -92,7 +106,10 @@ class Timestamp(Date):
 
 
 def pandas_zone(name: str) -> Any:
-    """Spark also accepts offsets such as GMT+8, which pandas would read with the opposite sign."""
+    """The name of a Spark time zone as a zone that pandas reads in the same way.
+
+    Spark also accepts offsets such as GMT+8, which pandas would read with the opposite sign.
+    """
     offset = re.fullmatch(r"(?:UTC?|GMT)?([+-])(\d\d?):?(\d\d)?|Z", name)
     if not offset:
         return name

@@ -8,13 +8,16 @@ from cqrspark.storable import storable
 @storable("timing")
 @dataclass(frozen=True)
 class Timing:
-    """Times and lengths are in seconds, or in the unit of a numeric `time_col`.
+    """What a model keeps of its backtest's times.
+
+    Times and lengths are in seconds, or in the unit of a numeric `time_col`.
 
     Attributes:
-        horizon: As the setting spells it.
-        length: The horizon's, and at least one step of the table's times.
+        horizon: The horizon, written as the setting is.
+        length: The horizon's length, and at least one step of the table's times.
         until: The end of the history that trained the model.
-        latest_label: On the wall clock. It is unknown after a batch without times.
+        latest_label: The time of the latest label, on the wall clock. It is None after a batch
+            without times.
         new_series: The share of the backtest's rows whose series had no label yet.
     """
 
