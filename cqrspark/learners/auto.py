@@ -16,18 +16,22 @@ from cqrspark.learners.interface import (
 )
 from cqrspark.storable import check, storable
 
+# These notes describe the contest, and later folds repeat them from the first.
 _CONTEST_NOTES = ("chosen", "held_out_objective", "skipped")
 
 
 @storable("blend")
 @dataclass(frozen=True)
 class Blend:
+    """A predictor that averages the quantiles of its members."""
+
     members: tuple[Predictor, ...]
 
     def __post_init__(self) -> None:
         check(self.members, "blend")
 
     def predict(self, features: np.ndarray) -> np.ndarray:
+        """The members' mean quantiles, from (rows, columns) to (rows, quantiles)."""
         return _average([member.predict(features) for member in self.members])
 
 
@@ -37,17 +41,28 @@ def _average(quantiles: list[np.ndarray]) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Auto:
+    """A contest between learners, which the average of any subset of them may win.
+
+    Attributes:
+        learners: The learners that take part, by name.
+        skipped: The reason why each of the others does not, by name.
+    """
+
     learners: dict[str, Any]
-    skipped: dict[str, str]  # with the reason for each
+    skipped: dict[str, str]
 
     @property
     def warp(self) -> bool:
+        """Whether every learner's options allow the label to be transformed."""
         return all(getattr(learner, "warp", True) for learner in self.learners.values())
 
     def train(
         self, data: TrainingSet, grid: QuantileGrid, context: TrainingContext = ALONE
     ) -> LearnerResult:
-        """Hold the contest by the context's objective, unless an earlier fold has held it."""
+        """Train every learner, and keep the average that the context's objective finds best.
+
+        If an earlier fold has held the contest, only its winners are trained.
+        """
         if earlier := context.frozen_notes:
             members = [self.learners[name].train(data, grid) for name in earlier["chosen"]]
             out_of_fold = _average([member.out_of_fold for member in members])

@@ -1,4 +1,4 @@
-"""The processes that train one model together. On the driver the team is one process."""
+"""How the processes that train one model together exchange values."""
 
 from typing import Any, TypeVar
 
@@ -8,18 +8,25 @@ T = TypeVar("T")
 
 
 class Communicator:
-    """A team of one. `network/barrier.py` provides the team that spans a barrier stage."""
+    """The communicator of a single process, as on the driver.
+
+    `network/barrier.py` provides the one that spans the tasks of a barrier stage.
+
+    Attributes:
+        rank: This process's number, from 0.
+        device: The torch device that it has to train on, or None if it may choose.
+    """
 
     rank = 0
     device: str | None = None
 
     def total(self, tensor: Any) -> None:
-        """Replace a torch tensor with its sum over the team."""
+        """Replace a torch tensor, in place, with its sum over all the processes."""
 
     def concatenate(self, values: np.ndarray) -> np.ndarray:
-        """Every member's values in rank order, or a bounded number of each one's."""
+        """All the processes' values in rank order. Each may give only a bounded number."""
         return values
 
     def gather(self, value: T) -> list[T]:
-        """Every member's value, in rank order."""
+        """Every process's value, in rank order."""
         return [value]

@@ -39,7 +39,9 @@ def trusting_code(trust: bool) -> Iterator[None]:
 
 
 def pickled(value: Any) -> np.ndarray:
-    from cqrspark.spark import compat  # a saved model has to load without pyspark
+    """A value's pickle as an array of bytes, which the model format can store."""
+    # This is imported here because a saved model has to load without pyspark.
+    from cqrspark.spark import compat
 
     return np.frombuffer(compat.pickled_by_value(value), np.uint8)
 
@@ -47,6 +49,15 @@ def pickled(value: Any) -> np.ndarray:
 @storable("pickled")
 @dataclass(frozen=True)
 class PickledPredictor:
+    """A user's fitted predictor. It is unpickled when it first predicts.
+
+    Building one raises `ModelError` inside `trusting_code(False)`.
+
+    Attributes:
+        code: The pickle, as bytes.
+        outputs: The number of quantiles that it has to predict.
+    """
+
     code: np.ndarray
     outputs: int
 
@@ -71,6 +82,10 @@ class PickledPredictor:
         return {"code": self.code, "outputs": self.outputs}
 
     def predict(self, features: np.ndarray) -> np.ndarray:
+        """The user's (rows, quantiles), rounded to float32's precision.
+
+        Raises `SettingsError` if they have another shape, or are not finite.
+        """
         if not len(features):
             return np.empty((0, self.outputs))
         quantiles = np.asarray(self._predictor.predict(features), np.float64)
@@ -85,11 +100,15 @@ class PickledPredictor:
 
 @dataclass(frozen=True)
 class Custom:
+    """Makes a user's `Learner` trainable as the built-in ones are."""
+
     learner: Learner
 
     def train(
         self, data: TrainingSet, grid: QuantileGrid, context: TrainingContext = ALONE
     ) -> LearnerResult:
+        """Fit the user's learner on a `Design` of rows that are drawn by their weights."""
+
         def fit(rows: TrainingSet) -> Predictor:
             rows = rows.drawn()
             design = Design.learn(rows)
@@ -115,6 +134,7 @@ class ScikitLearnQuantiles:
     level_param: str | None = None
 
     def fit(self, features: np.ndarray, label: np.ndarray, levels: np.ndarray) -> Predictor:
+        """Fit a clone for each quantile level, on features of (rows, columns) and their labels."""
         from sklearn.base import clone
 
         name = self.level_param or self._level_param()
@@ -144,7 +164,7 @@ class ScikitLearnQuantiles:
 
 @dataclass(frozen=True)
 class _PerLevel:
-    """Saved models hold this class's name in their pickle, so it cannot move."""
+    """A regressor for each level. Saved models' pickles name this class, so it cannot move."""
 
     regressors: list[Any]
 

@@ -10,7 +10,9 @@ from cqrspark.learners.kernels.columns import as_columns
 from cqrspark.learners.kernels.dense import Layer
 from cqrspark.storable import check, storable
 
-_BATCH_CELLS = 2**17  # which stay in the processor's cache
+# A batch of this many cells of the design stays in the processor's cache. However wide the design
+# is, a batch has at least this many rows.
+_BATCH_CELLS, _MIN_BATCH_ROWS = 2**17, 512
 
 
 @storable("dense")
@@ -25,8 +27,10 @@ class DenseModel:
         check(self.members and all(self.members), "layers")
 
     def predict(self, features: np.ndarray) -> np.ndarray:
+        """The members' mean output, from features of (rows, columns) to (rows, outputs)."""
         total = np.zeros((len(self.members[0][-1].bias), len(features)))
-        columns, batch = as_columns(features), max(512, _BATCH_CELLS // self.design.width)
+        columns = as_columns(features)
+        batch = max(_MIN_BATCH_ROWS, _BATCH_CELLS // self.design.width)
         for start in range(0, max(len(features), 1), batch):
             design = self.design.apply_to(columns, start, min(start + batch, len(features)))
             for layers in self.members:
@@ -40,10 +44,11 @@ class DenseModel:
 @storable("designed")
 @dataclass(frozen=True)
 class Designed:
-    """A predictor that takes the design, one row after another, in place of the features."""
+    """Wraps a predictor that takes the design, as (rows, width), in place of the features."""
 
     design: Design
     inner: Predictor
 
     def predict(self, features: np.ndarray) -> np.ndarray:
+        """From raw features of (rows, columns) to (rows, quantiles)."""
         return self.inner.predict(self.design.apply(features).T)

@@ -10,22 +10,43 @@ from cqrspark.learners.interface import TrainingSet
 from cqrspark.learners.kernels.columns import as_columns
 from cqrspark.storable import check, check_array, storable, within
 
+# A design is learned from a sample of at most this many rows.
 _SAMPLE_ROWS = 100_000
+# Only this many of the commonest categories, over all columns, get a flag. That bounds the width.
 _MAX_CATEGORY_COLUMNS = 512
+# A category with fewer rows than this is too rare to learn from, and gets no flag.
 _MIN_CATEGORY_ROWS = 3
+# A number is clipped at this many spans outside the span between these quantiles. Far outliers are
+# thus clipped, but a trend may still run on well past the training range.
+_CLIP_SPANS, _SPAN_QUANTILES = 3, [0.01, 0.99]
+# A number's range is at most this many times its scale, so a rare flag gets no huge z-score.
+_MAX_RANGE_IN_SCALES = 20
 
 
 @storable("design")
 @dataclass(frozen=True)
 class Design:
-    """Clipped z-scores of the numbers, then flags for missing values and common categories."""
+    """Clipped z-scores of the numbers, then flags for missing values and common categories.
 
-    numbers: np.ndarray  # columns
+    A missing number has the z-score 0.
+
+    Attributes:
+        numbers: The features' columns that hold numbers.
+        low: For each of those, the least value that is not clipped.
+        high: The greatest such value.
+        mean: The mean of the clipped values.
+        scale: What their distance from the mean is divided by.
+        gaps: The columns that get a flag for a missing value.
+        flag_column: For each category's flag, the column that it tests.
+        flag_code: The code that it tests for.
+    """
+
+    numbers: np.ndarray
     low: np.ndarray
     high: np.ndarray
     mean: np.ndarray
     scale: np.ndarray
-    gaps: np.ndarray  # columns with a flag for missing values
+    gaps: np.ndarray
     flag_column: np.ndarray
     flag_code: np.ndarray
 
@@ -38,6 +59,7 @@ class Design:
 
     @classmethod
     def learn(cls, data: TrainingSet) -> "Design":
+        """Learn the z-scores and the flags from the training rows."""
         data = data.sample(_SAMPLE_ROWS)
         features, numbers = data.features, np.flatnonzero(data.categories == 0)
         flags = []
@@ -56,22 +78,22 @@ class Design:
 
     @classmethod
     def of_numbers(cls, data: TrainingSet, numbers: np.ndarray) -> "Design":
-        """The z-scores of some columns, and no flags."""
+        """A design of only the z-scores of the columns `numbers`, with no flags."""
         moments = np.array([_moments(data.features[:, j]) for j in numbers]).reshape(-1, 4)
         low, high, mean, scale = moments.T.copy()
         return cls(numbers, low, high, mean, scale, numbers[:0], numbers[:0], numbers[:0])
 
     @property
     def width(self) -> int:
-        # One column of zeros stands in when there is nothing else.
+        """The number of the design's columns. One of zeros stands in if there is nothing else."""
         return max(1, len(self.numbers) + len(self.gaps) + len(self.flag_column))
 
     def apply(self, features: np.ndarray) -> np.ndarray:
-        """From (rows, columns) to float32 (width, rows)."""
+        """The design of features of (rows, columns), as float32 of (width, rows)."""
         return self.apply_to(as_columns(features), 0, len(features))
 
     def apply_to(self, columns: np.ndarray, start: int, stop: int) -> np.ndarray:
-        """The same for some rows of `as_columns`."""
+        """The design of the rows from `start` up to `stop`, of features from `as_columns`."""
         read, numbers, codes = self._inputs
         check(within(read, len(columns)), "design")
         design = np.empty((self.width, stop - start), np.float32)
@@ -105,7 +127,7 @@ def _fill(
             for row in range(rows):
                 value = columns[column, first + row]
                 value = low if value < low else high if value > high else value
-                score = np.divide(value - mean, scale)  # "/" would test each scale for zero
+                score = np.divide(value - mean, scale)  # "/" would test each scale for zero.
                 design[i, row] = score if score == score else 0.0
         elif i < len(numbers) + gaps:
             for row in range(rows):
@@ -117,13 +139,15 @@ def _fill(
 
 
 def _moments(values: np.ndarray) -> tuple[float, float, float, float]:
+    """One column's `low`, `high`, `mean` and `scale`."""
     values = values[np.abs(values) < 1e150]
     if not len(values):
         return 0.0, 0.0, 0.0, 1.0
-    # Far outliers are clipped, but a trend may still run on well past the training range.
-    low, high = np.quantile(values, [0.01, 0.99])
+    low, high = np.quantile(values, _SPAN_QUANTILES)
     span = high - low
-    low, high = (low - 3 * span, high + 3 * span) if span else (values.min(), values.max())
+    if span:
+        low, high = low - _CLIP_SPANS * span, high + _CLIP_SPANS * span
+    else:
+        low, high = values.min(), values.max()
     values = np.clip(values, low, high)
-    # The range term keeps a rare flag from becoming a huge z-score.
-    return low, high, values.mean(), max(values.std(), np.ptp(values) / 20) or 1.0
+    return low, high, values.mean(), max(values.std(), np.ptp(values) / _MAX_RANGE_IN_SCALES) or 1.0

@@ -28,12 +28,30 @@ from cqrspark.learners.kernels.forest import QuantileForest
 from cqrspark.learners.root_transform import RootTransform, RootTransformed
 from cqrspark.progress import log
 
-_TRIAL_ROWS = 3000
+# A quick trial on this many rows, with at most this many trees, chooses the leaves' least size.
+_TRIAL_ROWS, _TRIAL_TREES = 3000, 40
+# It tries these sizes, and judges them by the pinball loss at these quantiles.
+_TRIAL_LEAF_ROWS, _TRIAL_TAILS = (1, 5, 25), [0.05, 0.95]
+# So few trees flatter large leaves. Their loss counts this many times, so they have to win clearly.
+_LARGE_LEAF_HANDICAP = 1.1
 
 
 @dataclass(frozen=True)
 class Forest(Declared):
-    """The model holds at most n_estimators * max_leaf_nodes * max_samples_leaf labels."""
+    """The options of `learner="forest"`.
+
+    The model holds at most n_estimators * max_leaf_nodes * max_samples_leaf labels.
+
+    Attributes:
+        n_estimators: The number of trees.
+        max_leaf_nodes: The most leaves in a tree.
+        max_samples_leaf: The most labels that a leaf keeps.
+        min_samples_leaf: The fewest rows in a leaf. By default a quick trial chooses it.
+        max_features: The share of the columns tried at a split. By default it is 2 / √columns.
+        max_rows: More training rows than this are sampled.
+        extra_trees: Whether to grow extremely randomized trees, or else a bootstrapped forest.
+        warp: Whether a skewed label may be transformed for training.
+    """
 
     n_estimators: int = setting(100, whole(1, 5000))
     max_leaf_nodes: int = setting(16_384, whole(2, 2**20))
@@ -47,44 +65,51 @@ class Forest(Declared):
     def train(
         self, data: TrainingSet, grid: QuantileGrid, context: TrainingContext = ALONE
     ) -> LearnerResult:
+        """Grow the forest, and more of them for out-of-fold quantiles. See `Trainable.train`."""
         if (fault := quantile_forest_fault()) and not grid.is_fold_model:
             log.info(
                 "scikit-learn grows the forest, since quantile-forest %s. To use it, install %s",
                 fault,
                 suitable_quantile_forest(),
             )
-        warp = RootTransform.learn(data.label) if self.warp else RootTransform()
+        root = RootTransform.learn(data.label) if self.warp else RootTransform()
         chosen = replace(self, min_samples_leaf=self.min_samples_leaf or self._leaf_rows(data))
 
         def fit(rows: TrainingSet) -> Predictor:
             rows = rows.sample(self.max_rows)
             rows = rows if self.takes_weights else rows.drawn()
-            rows = replace(rows, label=warp.forward(rows.label).astype(np.float32))
+            rows = replace(rows, label=root.forward(rows.label).astype(np.float32))
             design = Design.learn(rows)
             inputs = design.apply(rows.features).T
             forest = chosen.grow(
                 inputs, rows.label, grid.probabilities, rows.seed, rows.threads, rows.weights
             )
-            return RootTransformed(warp, Designed(design, forest))
+            return RootTransformed(root, Designed(design, forest))
 
         return replace(fit_with_out_of_fold(fit, data, grid), notes={"trees": self.n_estimators})
 
     def _leaf_rows(self, data: TrainingSet) -> int:
-        """Leaves of one row are best on many columns, and learn noise by heart on a few."""
+        """Choose `min_samples_leaf` by a quick trial.
+
+        Leaves of one row are best on many columns, and learn noise by heart on a few.
+        """
         sample = data.sample(_TRIAL_ROWS)
         inputs, aside = Design.learn(sample).apply(sample.features).T, sample.folds(3) == 0
-        tails, losses = np.array([0.05, 0.95]), {}
-        for rows in (1, 5, 25):
-            trial = replace(self, min_samples_leaf=rows, n_estimators=min(self.n_estimators, 40))
+        tails, losses = np.array(_TRIAL_TAILS), {}
+        for rows in _TRIAL_LEAF_ROWS:
+            trial = replace(
+                self, min_samples_leaf=rows, n_estimators=min(self.n_estimators, _TRIAL_TREES)
+            )
             forest = trial.grow(
                 inputs[~aside], sample.label[~aside], tails, data.seed, data.threads
             )
             errors = sample.label[aside, None] - forest.predict(inputs[aside])
-            # So few trees flatter large leaves, which therefore have to win clearly.
-            losses[rows] = (errors * (tails - (errors < 0))).mean() * (1 if rows == 1 else 1.1)
+            handicap = 1 if rows == 1 else _LARGE_LEAF_HANDICAP
+            losses[rows] = (errors * (tails - (errors < 0))).mean() * handicap
         return min(losses, key=lambda rows: losses[rows])
 
     def library_options(self, columns: int, seed: int) -> dict[str, Any]:
+        """The arguments of scikit-learn's forests, for inputs of this many columns."""
         return {
             "n_estimators": self.n_estimators,
             "max_leaf_nodes": self.max_leaf_nodes,
@@ -121,7 +146,10 @@ class Forest(Declared):
 
     @property
     def takes_weights(self) -> bool:
-        """A bootstrap follows the weights in some versions of scikit-learn, and not in others."""
+        """Whether `grow` can take weights, which needs extra trees and quantile-forest.
+
+        A bootstrap follows the weights in some versions of scikit-learn, and not in others.
+        """
         return self.extra_trees and not quantile_forest_fault()
 
 
@@ -131,7 +159,10 @@ def export(
     levels: np.ndarray,
     weights: np.ndarray | None = None,
 ) -> QuantileForest:
-    """The trees as arrays. `label` and `weights` are those of the rows that they grew on."""
+    """The trees as a `QuantileForest` that predicts the quantile `levels`.
+
+    `label` and `weights` are (rows,), for the rows that the trees grew on.
+    """
     roots, features, thresholds, children, leaf_sizes, leaf_rows = [], [], [], [], [], []
     nodes = leaves = 0
     for tree, rows, homes in trees:

@@ -8,20 +8,36 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_CELLS_AT_ONCE = 2**22  # of quantile-forest's tables, which take some tens of bytes for each
+# Each cell of quantile-forest's tables takes some tens of bytes, so only this many are held at
+# once.
+_CELLS_AT_ONCE = 2**22
 _using_global_random = threading.Lock()
 
 
 class GrownTree(NamedTuple):
-    tree: Any  # scikit-learn's `tree_`
-    rows: np.ndarray  # the training rows whose labels its leaves keep
-    leaves: np.ndarray  # for each of those rows, the node of its leaf
+    """One tree, with the rows in its leaves.
+
+    Attributes:
+        tree: The `tree_` of scikit-learn's estimator.
+        rows: The training rows whose labels its leaves keep.
+        leaves: For each of those rows, the node of its leaf.
+    """
+
+    tree: Any
+    rows: np.ndarray
+    leaves: np.ndarray
 
 
 class Growing(NamedTuple):
-    """What both libraries are asked for."""
+    """What both libraries are asked for.
 
-    options: dict[str, Any]  # those of scikit-learn's forests
+    Attributes:
+        options: The arguments of scikit-learn's forests.
+        extra_trees: Whether to grow extremely randomized trees, or else a bootstrapped forest.
+        max_samples_leaf: The most labels that a leaf keeps.
+    """
+
+    options: dict[str, Any]
     extra_trees: bool
     max_samples_leaf: int
 
@@ -48,13 +64,16 @@ class Growing(NamedTuple):
             forest = kind(**(self.options | some), max_samples_leaf=self.max_samples_leaf)
             _fit_apart_from_global_random(forest, inputs, label, weights)
             by_label = np.ravel(forest.sorter_)
-            # (trees, nodes, max_samples_leaf): places in `by_label`, from 1, and padded with 0.
+            # This is (trees, nodes, max_samples_leaf): places in `by_label` from 1, padded with 0.
             members = np.asarray(forest.forest_.y_train_leaves)[:, :, 0]
             for each, own in zip(forest.estimators_, members, strict=True):
                 yield GrownTree(each.tree_, by_label[own[own > 0] - 1], np.nonzero(own)[0])
 
     def by_scikit_learn(self, inputs: np.ndarray, label: np.ndarray) -> Iterator[GrownTree]:
-        """The same trees, with a random choice of each leaf's labels."""
+        """Grow the trees with scikit-learn alone, and keep a random choice of each leaf's rows.
+
+        The arguments are those of `by_quantile_forest`.
+        """
         from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
 
         kind = ExtraTreesRegressor if self.extra_trees else RandomForestRegressor
@@ -81,7 +100,10 @@ def _fit_apart_from_global_random(
 
 @cache
 def quantile_forest_fault() -> str | None:
-    """Why quantile-forest cannot be used, if so. Some versions import, and then fail to fit."""
+    """Why quantile-forest cannot be used, in words that follow its name, or None if it can.
+
+    Some versions import and then fail to fit, so this grows a tiny forest.
+    """
     trial = Growing({"n_estimators": 1, "max_leaf_nodes": 2, "random_state": 0}, False, 2)
     values = np.arange(4, dtype=np.float32)
     try:
@@ -94,7 +116,7 @@ def quantile_forest_fault() -> str | None:
 
 
 def suitable_quantile_forest() -> str:
-    """What to give pip. Version 1.4 would upgrade a scikit-learn that is older than 1.5."""
+    """The requirement to give pip. Version 1.4 would upgrade a scikit-learn older than 1.5."""
     import sklearn
 
     is_old = sklearn.__version__.startswith(("1.3.", "1.4."))

@@ -17,17 +17,30 @@ from cqrspark.learners.interface import (
 )
 from cqrspark.learners.kernels.dense import Layer
 
+# The rows are worked on in chunks of this many, which keeps the temporary arrays small.
 _CHUNK_ROWS = 8192
+# The loss is smoothed over at least this share of the residuals' mean deviation.
+_MIN_BANDWIDTH = 0.02
+# L-BFGS stops once an iteration lowers the loss by less than this.
+_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
 class Linear(Declared):
+    """The options of `learner="linear"`.
+
+    Attributes:
+        penalty: The strength of the ridge on the standardized features.
+        max_iterations: The most iterations of L-BFGS.
+    """
+
     penalty: float = setting(2.0, number(1e-6, 1e12))
     max_iterations: int = setting(100, whole(1, 100_000))
 
     def train(
         self, data: TrainingSet, grid: QuantileGrid, context: TrainingContext = ALONE
     ) -> LearnerResult:
+        """Fit a line for each quantile, on rows drawn by weight. See `Trainable.train`."""
         return fit_with_out_of_fold(
             lambda rows: self._fit(rows.drawn(), grid.probabilities), data, grid
         )
@@ -54,7 +67,7 @@ class Linear(Declared):
 
         # The pinball loss is made quadratic within `bandwidth` of zero. That is the convolution
         # smoothing of He, Pan, Tan and Zhou, whose bias vanishes as the rows grow.
-        bandwidth = max(((design.width + np.log(rows)) / rows) ** 0.4, 0.02)
+        bandwidth = max(((design.width + np.log(rows)) / rows) ** 0.4, _MIN_BANDWIDTH)
         tilt = (probabilities[:, None] - 0.5).astype(np.float32)
         ridge = self.penalty * np.square(whiten).sum(axis=0) / rows
 
@@ -74,7 +87,7 @@ class Linear(Declared):
 
         start = np.zeros((len(probabilities), 1 + design.width))
         start[:, 0] = np.quantile(target, probabilities)
-        options = {"maxiter": self.max_iterations, "ftol": 1e-7}
+        options = {"maxiter": self.max_iterations, "ftol": _TOLERANCE}
         found = minimize(
             loss_and_gradient, start.ravel(), jac=True, method="L-BFGS-B", options=options
         )

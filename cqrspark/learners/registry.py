@@ -22,6 +22,12 @@ LEARNERS = (*SINGLE_LEARNERS, "auto")
 
 
 def make_learner(learner: Any, params: dict[str, Any]) -> Any:
+    """The `Trainable` for these settings. Raises `SettingsError` for a wrong option.
+
+    Args:
+        learner: One of `LEARNERS`, a scikit-learn regressor, or a user's own `Learner`.
+        params: The options of a built-in learner.
+    """
     if not isinstance(learner, str):
         return Custom(ScikitLearnQuantiles(learner) if hasattr(learner, "get_params") else learner)
     try:
@@ -35,7 +41,7 @@ def _single(name: str, options: dict[str, Any]) -> Any:
 
 
 def _auto(params: dict[str, Any]) -> Auto:
-    """`params` maps a learner's name to its options, or to false to leave it out."""
+    """Build the contest. `params` maps a learner's name to its options, or to false to skip it."""
     for name, value in params.items():
         if name not in SINGLE_LEARNERS or not isinstance(value, dict | bool):
             raise SettingsError(

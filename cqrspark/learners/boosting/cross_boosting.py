@@ -9,16 +9,29 @@ from cqrspark.learners.boosting.free_cores import free_cores
 from cqrspark.learners.boosting.lightgbm_export import Term
 from cqrspark.learners.interface import TrainingSet
 
-# A round has to cut the out-of-fold loss by this share to be worth its scoring time.
+# A round has to cut the out-of-fold loss by this share to repay its scoring time.
 _MIN_GAIN_PER_ROUND = 2e-5
+# The out-of-fold loss is computed only once in this many rounds.
 _ROUNDS_PER_CHECK = 5
+# Under this many rows a bin may hold a single row. Larger tables keep LightGBM's default of three.
+_FEW_ROWS, _MIN_BIN_ROWS = 1000, 3
+# The bins' edges come from a sample of this many cells, but of at least this many rows.
+_BINNING_CELLS, _MIN_BINNING_ROWS = 2_000_000, 25_000
 
 
 class BoostingStage(NamedTuple):
+    """A fitted stage. Its raw scores are logs under the objective gamma.
+
+    Attributes:
+        terms: The boosters whose weighted sum is the raw score.
+        out_of_fold: (rows,), the training rows' raw scores, with NaN outside the fitted folds.
+    """
+
     terms: list[Term]
-    out_of_fold: np.ndarray  # raw scores; NaN outside the fitted folds
+    out_of_fold: np.ndarray
 
     def predict(self, features: np.ndarray, threads: int = 1) -> np.ndarray:
+        """The raw scores by LightGBM itself, from (rows, columns) to (rows,)."""
         total, threads = np.zeros(len(features)), free_cores.up_to(threads)
         for booster, rounds, weight in (t for t in self.terms if t.rounds and len(features)):
             options = {"num_iteration": rounds, "raw_score": True, "num_threads": threads}
@@ -27,10 +40,15 @@ class BoostingStage(NamedTuple):
 
 
 class CrossBooster:
-    """Bins the features once, and fits any number of targets on them."""
+    """Bins the features once, and fits any number of targets on them.
+
+    Args:
+        masks: A boolean array of (rows,) for each model. The model is judged on the marked rows,
+            and trains on the others.
+        bins: The most bins for one feature.
+    """
 
     def __init__(self, data: TrainingSet, masks: Sequence[np.ndarray], bins: int = 255) -> None:
-        """Each of the `masks` marks the rows that one model is judged on."""
         import lightgbm
 
         self._common = {
@@ -41,9 +59,11 @@ class CrossBooster:
             "force_col_wise": True,
             "feature_pre_filter": False,
             "boost_from_average": False,
-            "min_data_in_bin": 1 if len(data) < 1000 else 3,
+            "min_data_in_bin": 1 if len(data) < _FEW_ROWS else _MIN_BIN_ROWS,
             "max_bin": bins,
-            "bin_construct_sample_cnt": max(25_000, 2_000_000 // len(data.categories)),
+            "bin_construct_sample_cnt": max(
+                _MIN_BINNING_ROWS, _BINNING_CELLS // len(data.categories)
+            ),
             "metric": "None",
         }
         self._whole = lightgbm.Dataset(
@@ -66,7 +86,15 @@ class CrossBooster:
         patience: int,
         weight: np.ndarray | None = None,
     ) -> BoostingStage:
-        """The folds' mean, boosted from zero. `params["objective"]` is l2, gamma or quantile."""
+        """Boost every fold's model from zero, and return their mean at the best number of rounds.
+
+        Args:
+            target: (rows,), the values to learn.
+            params: LightGBM's parameters. The objective has to be l2, gamma or quantile.
+            max_rounds: The most rounds to try.
+            patience: After this many rounds without enough gain, boosting stops.
+            weight: (rows,), or None for equal weights.
+        """
         boosters = []
         for mask, (train, valid) in zip(self._masks, self._parts, strict=True):
             boosters.append(self._booster(train, ~mask, target, params, weight))
@@ -101,7 +129,10 @@ class CrossBooster:
         max_rounds: int,
         weight: np.ndarray | None = None,
     ) -> BoostingStage:
-        """One model of all the rows in place of the folds'. More rows bear a few more rounds."""
+        """Replace the folds' models by one of all the rows, and keep their out-of-fold scores.
+
+        More rows bear a few more rounds than the folds chose. The other arguments are `fit`'s.
+        """
         rounds = min(max_rounds, int(stage.terms[0].rounds * (1 + self._masks[0].mean() / 2)))
         booster = self._booster(self._whole, slice(None), target, params, weight)
         for _ in range(rounds):
@@ -147,4 +178,4 @@ def _losses(predicted: np.ndarray, truth: np.ndarray, params: dict[str, Any]) ->
     error = truth - predicted
     if params["objective"] == "quantile":
         return error * (params["alpha"] - (error < 0))
-    return np.abs(error)  # squares would let a few far rows choose the rounds
+    return np.abs(error)  # Squares would let a few far rows choose the rounds.

@@ -7,13 +7,22 @@ for it each time, and training takes several times as long as with one thread fe
 import time
 from typing import NamedTuple
 
-_SHORTEST, _LONGEST = 0.1, 60.0  # seconds, over which the use of the cores is measured
-_NOISE = 0.25  # of a core
+# The use of the cores is measured over at least the first and at most the second of these seconds.
+_SHORTEST, _LONGEST = 0.1, 60.0
+# A core still counts as free if others use this share of it, which allows for noise.
+_NOISE = 0.25
 
 
 class _Reading(NamedTuple):
+    """The machine's counters at one moment.
+
+    Attributes:
+        at: The monotonic clock, in seconds.
+        spare: The core-seconds so far that were idle, or were this process's own.
+    """
+
     at: float
-    spare: float  # core-seconds so far that were idle, or this process's own
+    spare: float
 
     @classmethod
     def now(cls) -> "_Reading":
@@ -29,11 +38,16 @@ class _Reading(NamedTuple):
 
 
 class FreeCores:
+    """Measures how many cores other processes leave free, and remembers its last reading."""
+
     def __init__(self) -> None:
         self._latest, self._free = _Reading(-_LONGEST, 0.0), 1
 
     def up_to(self, most: int) -> int:
-        """By what other processes have left free since the last question."""
+        """How many threads to take, from 1 to `most`, by the cores free since the last reading.
+
+        Without a recent reading, it sleeps for a moment to take one.
+        """
         if most == 1:
             return 1
         if time.monotonic() - self._latest.at > _LONGEST:

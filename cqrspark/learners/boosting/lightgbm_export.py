@@ -9,11 +9,12 @@ from cqrspark.learners.kernels.boosted import BoostedTrees
 
 # LightGBM reads any value this close to zero as zero.
 _ZERO = float(np.float32(1e-35))
+# These are bits of a split's `decision_type` in LightGBM's text format.
 _CATEGORICAL, _DEFAULT_LEFT, _MISSING_IS_NAN = 1, 2, 8
 
 
 class Term(NamedTuple):
-    """The first trees of a booster, as one term of a weighted sum."""
+    """The first `rounds` trees of a LightGBM booster, as one term of a weighted sum."""
 
     booster: Any
     rounds: int
@@ -21,7 +22,7 @@ class Term(NamedTuple):
 
 
 def export(outputs: Sequence[Sequence[Term]]) -> BoostedTrees:
-    """Output i is the sum of the terms in `outputs[i]`."""
+    """The boosters as plain arrays, whose output i is the sum of the terms in `outputs[i]`."""
     tree_output, trees, leaf_values = [], [], []
     for output, terms in enumerate(outputs):
         for booster, rounds, weight in (term for term in terms if term.rounds and term.weight):

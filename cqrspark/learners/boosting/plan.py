@@ -1,4 +1,7 @@
-"""How much work boosting spends on a table of a given size."""
+"""How much work boosting spends on a table of a given size.
+
+LightGBM's own parameters are formulas of the table's size, and stand together in `Plan.of`.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,38 +11,69 @@ import numpy as np
 from cqrspark.learners.boosting.cross_boosting import BoostingStage, CrossBooster
 from cqrspark.learners.interface import FOLDS, QuantileGrid, TrainingSet
 
+# From this many rows, a table learns faster and with fewer folds, to keep the time of a fit down.
 LARGE_ROWS = 25_000
+# Under this many rows, a stage that stops within this many rounds keeps its folds' mean. That is
+# narrower than one model, and still cheap to score.
 _AVERAGED_ROWS, _AVERAGED_ROUNDS = 10_000, 200
+# A fold model only scores a backtest's windows, so it saves time. It learns faster by this factor,
+# up to this rate, and with at most these bins and folds.
+_FOLD_MODEL_SPEEDUP, _FOLD_MODEL_MAX_RATE = 2.5, 0.3
+_FOLD_MODEL_BINS, _FOLD_MODEL_FOLDS = 63, 3
+# A stage stops after this many rounds without enough gain.
+_CENTRE_PATIENCE, _SPREAD_PATIENCE, _SHIFT_PATIENCE = 20, 15, 10
 
 
 class _Size(NamedTuple):
+    """What a table's size decides.
+
+    Attributes:
+        column_share: The share of the columns that each tree sees.
+        rounds: The most rounds for the centre, for the spread and for each shift.
+    """
+
     learning_rate: float
     leaves: float
-    column_share: float  # that each tree sees
-    rounds: tuple[int, int, int]  # the most for the centre, the spread and each shift
+    column_share: float
+    rounds: tuple[int, int, int]
     bins: int
     folds: int
 
     def hurried(self) -> "_Size":
+        """The cheaper size of a backtest's fold model."""
         centre, spread, shift = self.rounds
-        rate = min(2.5 * self.learning_rate, 0.3)
+        rate = min(_FOLD_MODEL_SPEEDUP * self.learning_rate, _FOLD_MODEL_MAX_RATE)
         rounds = centre * 2 // 5, spread // 2, shift // 2
-        return _Size(rate, self.leaves, self.column_share, rounds, 63, min(self.folds, 3))
+        folds = min(self.folds, _FOLD_MODEL_FOLDS)
+        return _Size(rate, self.leaves, self.column_share, rounds, _FOLD_MODEL_BINS, folds)
 
 
 @dataclass(frozen=True)
 class StageParams:
+    """LightGBM's parameters for one stage, and its limits. See `CrossBooster.fit`."""
+
     params: dict[str, Any]
     max_rounds: int
     patience: int
 
     def changed(self, **params: Any) -> "StageParams":
+        """A copy with these LightGBM parameters added or replaced."""
         return StageParams({**self.params, **params}, self.max_rounds, self.patience)
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A small table can afford five folds and slow learning, and gains most from them."""
+    """The parameters and folds of boosting's three stages.
+
+    A small table can afford five folds and slow learning, and gains most from them.
+
+    Attributes:
+        rows: The number of training rows.
+        bins: The most bins for one feature.
+        centre_folds: Into how many folds the centre cuts the rows. Each gets a model.
+        residual_folds: How many of the five folds get a model of the spread and of each shift.
+        is_fold_model: Whether the model only scores a backtest's windows.
+    """
 
     rows: int
     centre: StageParams
@@ -47,7 +81,7 @@ class Plan:
     shift: StageParams
     bins: int
     centre_folds: int
-    residual_folds: int  # how many of the five get a model
+    residual_folds: int
     is_fold_model: bool
 
     @classmethod
@@ -59,7 +93,15 @@ class Plan:
         max_rounds: int | None,
         chosen: dict[str, Any],
     ) -> "Plan":
-        """`chosen` are the user's own LightGBM parameters for the centre."""
+        """Plan the stages for these rows.
+
+        Args:
+            is_sharp: Whether the label has so little noise that the trees' own error sets the
+                width.
+            grid: Says whether this is a fold model, or one in a contest of learners.
+            max_rounds: The user's limit. It replaces the centre's, and can only lower the others.
+            chosen: The user's own LightGBM parameters for the centre.
+        """
         rows, root = len(data), len(data) ** 0.5
         if rows < LARGE_ROWS:
             size = _Size(0.06, min(root / 2.5, 32), 0.6, (800, 200, 100), 255, FOLDS)
@@ -99,9 +141,13 @@ class Plan:
             most = max_rounds, min(max_rounds, most[1]), min(max_rounds, most[2])
         return cls(
             rows,
-            StageParams(centre, most[0], 20),
-            StageParams({**residual, "objective": "gamma"}, most[1], 15),
-            StageParams({**residual, "objective": "quantile", "learning_rate": 0.15}, most[2], 10),
+            StageParams(centre, most[0], _CENTRE_PATIENCE),
+            StageParams({**residual, "objective": "gamma"}, most[1], _SPREAD_PATIENCE),
+            StageParams(
+                {**residual, "objective": "quantile", "learning_rate": 0.15},
+                most[2],
+                _SHIFT_PATIENCE,
+            ),
             size.bins,
             # A model of half the rows would lose to other learners' models of four fifths.
             centre_folds=FOLDS if grid.is_contest else size.folds,
@@ -110,22 +156,24 @@ class Plan:
         )
 
     def booster(self, data: TrainingSet, folds: np.ndarray, fitted: int) -> CrossBooster:
-        """With a model for each of the first so many folds."""
+        """A booster with a model for each of the first `fitted` folds. `folds` is (rows,)."""
         return CrossBooster(data, [folds == fold for fold in range(fitted)], self.bins)
 
     def fit(
         self,
         booster: CrossBooster,
         target: np.ndarray,
-        effort: StageParams,
+        options: StageParams,
         weight: np.ndarray | None = None,
     ) -> BoostingStage:
-        """The folds choose the rounds for one model. A single fold's model is kept as it is.
+        """Fit one stage to a target of (rows,).
 
-        So is the folds' mean on a small table with a weak signal, where it is narrower and cheap.
+        As a rule the folds choose the rounds for one model of all the rows. The folds' own models
+        are kept if there is only one, in a backtest's fold model, and on a small table with a weak
+        signal, where their mean is narrower and cheap.
         """
-        stage = booster.fit(target, effort.params, effort.max_rounds, effort.patience, weight)
+        stage = booster.fit(target, options.params, options.max_rounds, options.patience, weight)
         is_cheap = self.rows < _AVERAGED_ROWS and stage.terms[0].rounds <= _AVERAGED_ROUNDS
         if len(stage.terms) == 1 or is_cheap or self.is_fold_model:
             return stage
-        return booster.refit(stage, target, effort.params, effort.max_rounds, weight)
+        return booster.refit(stage, target, options.params, options.max_rounds, weight)

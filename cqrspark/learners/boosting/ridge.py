@@ -11,23 +11,34 @@ from cqrspark.learners.interface import FOLDS, TrainingSet
 from cqrspark.learners.kernels.dense import Layer
 from cqrspark.storable import check_array, storable
 
+# To bound time and memory, the regression is fitted on a sample of this many cells of the design,
+# and its penalty is judged on this many.
 _MAX_CELLS, _JUDGING_CELLS = 20_000_000, 4_000_000
+# These penalties are tried, each times the number of rows.
+_PENALTIES = np.logspace(-5, 1, 13)
 
 
 @storable("line")
 @dataclass(frozen=True)
 class Line:
-    """Of a category's hundreds of flags a row has one, so its weight is looked up."""
+    """A linear model. A row has one of a category's hundreds of flags, so its weight is looked up.
+
+    Attributes:
+        numbers: The intercept, and the part that comes from the numbers and their missing values.
+        columns: The features' columns that hold categories.
+        weights: (columns, codes). The last weight is 0, and serves any other code and NaN.
+    """
 
     numbers: DenseModel
-    columns: np.ndarray  # of the categories
-    weights: np.ndarray  # (columns, codes). The last is 0, for any other code and for NaN
+    columns: np.ndarray
+    weights: np.ndarray
 
     def __post_init__(self) -> None:
         check_array(self.columns, np.int64, (None,), "line")
         check_array(self.weights, np.float32, (len(self.columns), None), "line")
 
     def predict(self, features: np.ndarray) -> np.ndarray:
+        """The index, from (rows, columns) to (rows, 1)."""
         total = self.numbers.predict(features)
         for column, weights in zip(self.columns, self.weights, strict=True):
             total[:, 0] += weights.take(_codes(features[:, column], len(weights) - 1))
@@ -42,7 +53,7 @@ class _Inputs(NamedTuple):
     """Rows of a design: a constant, the label and the numbers, and then the flags."""
 
     numbers: np.ndarray
-    flags: Any  # sparse
+    flags: Any  # This is a sparse array.
 
     def take(self, rows: np.ndarray) -> "_Inputs":
         return _Inputs(self.numbers[rows], self.flags[rows])
@@ -58,10 +69,10 @@ class _Inputs(NamedTuple):
 
 
 def fit_index(data: TrainingSet) -> tuple[Line, np.ndarray]:
-    """Ridge regression, and its prediction for each row without that row's fold.
+    """Fit a ridge regression. Returns it, and each row's prediction without that row's fold.
 
-    Leaving out only the row itself would leak its label: among rows with equal features, the
-    lowest prediction would belong to the highest label, and trees find that.
+    Leaving out only the row itself would leak its label: among rows with equal features, the lowest
+    prediction would belong to the highest label, and trees find that.
     """
     design = Design.learn(data)
     plain = replace(design, flag_column=design.flag_column[:0], flag_code=design.flag_code[:0])
@@ -95,7 +106,7 @@ def fit_index(data: TrainingSet) -> tuple[Line, np.ndarray]:
 
 
 def _flags(codes: np.ndarray, flag_of: np.ndarray) -> Any:
-    """`flag_of` is (columns, codes): the number of each code's flag, or -1."""
+    """Sparse flags of (rows, flags). `flag_of` is (columns, codes): each code's flag, or -1."""
     from scipy.sparse import csr_array
 
     flags = flag_of[np.arange(len(flag_of)), _codes(codes, flag_of.shape[1] - 1)]
@@ -118,9 +129,12 @@ def _on_inputs(weights: np.ndarray, means: np.ndarray, level: float = 0.0) -> np
 def _best_ridge(
     judges: _Inputs, means: np.ndarray, gram: np.ndarray, rows: int
 ) -> tuple[float, np.ndarray]:
-    """The penalty and its weights. A left-out residual is residual / (1 - leverage)."""
+    """The penalty of least leave-one-out error on the `judges`, and its weights.
+
+    A left-out residual is residual / (1 - leverage).
+    """
     eigenvalues, basis = np.linalg.eigh(gram[2:, 2:])
-    rotated, penalties = judges.times(_on_inputs(basis, means)), rows * np.logspace(-5, 1, 13)
+    rotated, penalties = judges.times(_on_inputs(basis, means)), rows * _PENALTIES
     shrink = 1 / (eigenvalues[:, None] + penalties)
     weights = (basis.T @ gram[2:, 1])[:, None] * shrink
     residuals = judges.numbers[:, 1:2] - means[1] - rotated @ weights

@@ -36,24 +36,46 @@ from cqrspark.learners.root_transform import RootTransform, RootTransformed
 from cqrspark.learners.rounding import rounded
 from cqrspark.storable import check, check_array, storable
 
-_DERIVED = 4  # index, centre, spread, headroom
+# Four derived columns follow the features: the index, the centre, the spread, and the headroom,
+# which is the centre's height above the least label, in spreads.
+_DERIVED = 4
+# The spread and the shifts learn from a sample of at most this many rows, to bound their time.
 _RESIDUAL_ROWS = 250_000
-_OPENING_ROWS = 2000  # from which a rehearsal picks one centre
+# From this many rows, a fold model saves time by picking one centre in a trial, and blends none.
+_FOLD_MODEL_TRIAL_ROWS = 2000
+# The gamma loss needs positive targets, so this share of the mean residual is added to each.
+_MIN_RESIDUAL_SIZE = 0.01
+# These options go to LightGBM under their own names.
 _CENTRE_OPTIONS = ("learning_rate", "num_leaves", "min_data_in_leaf")
 
 
 @storable("boosting")
 @dataclass(frozen=True)
 class BoostedQuantiles:
-    index: Predictor  # a `Line`, or in an earlier model a `DenseModel`
+    """The fitted stages, which predict by the formula at the top of this module.
+
+    Attributes:
+        index: The linear index: a `Line`, or in an earlier model a `DenseModel`.
+        index_weight: The share of the index that the centre's trees start from.
+        centre: The trees of the rest of the centre.
+        spread: The trees of the log of the spread, in units of `spread_unit`.
+        spread_unit: The training rows' mean absolute residual.
+        label_floor: The least training label, from which the headroom is measured.
+        shifts: Trees with one output for each anchor of the grid.
+        base: (probabilities,), the quantiles of the residual divided by the spread.
+        shift_weights: (probabilities, anchors), which interpolate between the anchors' shifts.
+        contrasts: Makes the further columns of `contrasts.py`, if the model has any.
+    """
+
+    index: Predictor
     index_weight: float
     centre: BoostedTrees
     spread: BoostedTrees
     spread_unit: float
     label_floor: float
-    shifts: BoostedTrees  # one output for each anchor
+    shifts: BoostedTrees
     base: np.ndarray
-    shift_weights: np.ndarray  # (probabilities, anchors)
+    shift_weights: np.ndarray
     contrasts: DenseModel | None = None
 
     def __post_init__(self) -> None:
@@ -61,6 +83,7 @@ class BoostedQuantiles:
         check(self.base.ndim == 1 and self.centre.outputs == self.spread.outputs == 1, "levels")
 
     def predict(self, features: np.ndarray) -> np.ndarray:
+        """From (rows, columns) to (rows, quantiles). Each stage fills in columns for the next."""
         columns = _with_room(features, self.contrasts)
         index, centre, spread, headroom = columns[:, -_DERIVED:].T
         index[:] = self.index.predict(columns)[:, 0]
@@ -80,6 +103,10 @@ class BoostedQuantiles:
         return Chain([self.centre, self.spread, self.shifts])
 
     def quantiles(self, centre: np.ndarray, spread: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+        """Join a centre and a spread of (rows,) and shifts of (anchors, rows).
+
+        The result is (rows, quantiles).
+        """
         standard = np.repeat(self.base[:, None], len(centre), axis=1)
         for probability, anchor in zip(*np.nonzero(self.shift_weights), strict=True):
             standard[probability] += self.shift_weights[probability, anchor] * shifts[anchor]
@@ -90,6 +117,16 @@ class BoostedQuantiles:
 
 @dataclass(frozen=True)
 class Boosting(Declared):
+    """The options of `learner="boosting"`. The table's size decides each one that is None.
+
+    Attributes:
+        max_rounds: The most rounds for the centre. It can only lower the other stages' limits.
+        learning_rate: LightGBM's parameter for the centre, as are the next two.
+        num_leaves: The most leaves in a tree.
+        min_data_in_leaf: The fewest rows in a leaf.
+        warp: Whether a skewed label may be transformed for training.
+    """
+
     max_rounds: int | None = setting(None, whole(1, 10_000))
     learning_rate: float | None = setting(None, number(1e-4, 1))
     num_leaves: int | None = setting(None, whole(2, MAX_LEAVES))
@@ -99,13 +136,16 @@ class Boosting(Declared):
     def train(
         self, data: TrainingSet, grid: QuantileGrid, context: TrainingContext = ALONE
     ) -> LearnerResult:
-        warp = RootTransform.learn(data.label) if self.warp else RootTransform()
-        data = replace(data, label=warp.forward(data.label))
+        """Fit the centre, the spread and the shifts in turn. See `Trainable.train`."""
+        root = RootTransform.learn(data.label) if self.warp else RootTransform()
+        data = replace(data, label=root.forward(data.label))
         label_floor = float(data.label.min())
         chosen = {name: value for name in _CENTRE_OPTIONS if (value := getattr(self, name))}
-        plain, (index_model, index), contrasts = data, fit_index(data), fit_contrasts(data)
+        plain = data
+        index_model, index = fit_index(data)
+        contrasts = fit_contrasts(data)
         start, is_sharp = None, False
-        if len(data) >= LARGE_ROWS or (grid.is_fold_model and len(data) >= _OPENING_ROWS):
+        if len(data) >= LARGE_ROWS or (grid.is_fold_model and len(data) >= _FOLD_MODEL_TRIAL_ROWS):
             start, contrasts, is_sharp = try_centres(data, index, contrasts)
         features = _with_room(data.features, contrasts)
         categories = np.pad(data.categories, (0, features.shape[1] - len(data.categories)))
@@ -122,11 +162,11 @@ class Boosting(Declared):
         rows = data.sampled_rows(_RESIDUAL_ROWS)
         data, folds = data.sample(_RESIDUAL_ROWS), data.folds()[rows]
         if len(rows) < len(features) and len(np.unique(folds)) < FOLDS:
-            folds = data.folds()  # the sample missed some of a handful of keys
+            folds = data.folds()  # The sample missed some of a handful of keys.
         centre = data.features[:, -3]
         residual = data.label - centre
         spread_unit = max(float(np.average(np.abs(residual), weights=data.weights)), 1e-9)
-        sizes = np.abs(residual) / spread_unit + 0.01
+        sizes = np.abs(residual) / spread_unit + _MIN_RESIDUAL_SIZE
         booster = plan.booster(data, folds, plan.residual_folds)
         second = plan.fit(booster, sizes, plan.spread, data.weights)
         # Rows outside the fitted folds are so many that their in-sample spread will do.
@@ -161,9 +201,9 @@ class Boosting(Declared):
             contrasts=contrasts,
         )
         shifts = np.array([stage.out_of_fold for stage in shift_stages])
-        out_of_fold[rows] = warp.backward(model.quantiles(centre, spread, shifts))
+        out_of_fold[rows] = root.backward(model.quantiles(centre, spread, shifts))
         trees = sum(len(part.tree_splits) for part in (model.centre, model.spread, model.shifts))
-        return LearnerResult(RootTransformed(warp, model), out_of_fold, {"trees": trees})
+        return LearnerResult(RootTransformed(root, model), out_of_fold, {"trees": trees})
 
 
 def _with_room(features: np.ndarray, contrasts: DenseModel | None) -> np.ndarray:

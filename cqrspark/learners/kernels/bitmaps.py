@@ -11,15 +11,17 @@ from llvmlite import ir
 from numba import extending, types
 from numba.extending import models, register_model
 
+# A bitmap has this many bytes, and so serves a block of eight times as many rows.
 BYTES = 128
-BLOCK = 8 * BYTES  # rows
+BLOCK = 8 * BYTES
 _CACHE_LINE = 64
 _VECTOR = ir.VectorType(ir.IntType(64), BYTES // 8)
-intrinsic: Any = extending.intrinsic  # whose stubs forget that callers leave out the first argument
+# Numba's stubs forget that an intrinsic's callers leave out its first argument.
+intrinsic: Any = extending.intrinsic
 
 
 def empty_table(count: int) -> np.ndarray:
-    """Aligned, and not cleared."""
+    """A table of this many bitmaps, aligned to a cache line. Its memory is not cleared."""
     memory = np.empty(count * BYTES + _CACHE_LINE, np.uint8)
     start = -memory.ctypes.data % _CACHE_LINE
     return memory[start : start + count * BYTES].reshape(count, BYTES)
@@ -41,6 +43,8 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @intrinsic
 def load(_: Any, table: Any, index: Any) -> Any:
+    """In a kernel, `load(table, index)` reads one bitmap. The index is not checked."""
+
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values), align=_CACHE_LINE)
 
@@ -49,6 +53,8 @@ def load(_: Any, table: Any, index: Any) -> Any:
 
 @intrinsic
 def store(_: Any, table: Any, index: Any, bitmap: Any) -> Any:
+    """In a kernel, `store(table, index, bitmap)` writes one bitmap. The index is not checked."""
+
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[2], _address(context, builder, signature, values), align=_CACHE_LINE)
 
@@ -57,7 +63,7 @@ def store(_: Any, table: Any, index: Any, bitmap: Any) -> Any:
 
 @intrinsic
 def repeated(_: Any, word: Any) -> Any:
-    """The same 64 bits throughout."""
+    """In a kernel, `repeated(word)` is a bitmap of the same 64 bits throughout."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first = builder.insert_element(_VECTOR(None), values[0], ir.IntType(32)(0))
@@ -77,6 +83,7 @@ def _operation(instruction: str) -> Any:
     return intrinsic(typed)
 
 
+# These are and, or and xor of two bitmaps, and the shifts of each 64-bit word.
 both, either, only_one, shifted_up, shifted_down = map(
     _operation, ("and_", "or_", "xor", "shl", "lshr")
 )

@@ -19,8 +19,13 @@ from cqrspark.storable import check, storable
 @storable("boosted_trees")
 @dataclass(frozen=True)
 class BoostedTrees(Trees):
+    """`Trees` that can be saved, and can predict."""
+
     def predict(self, features: np.ndarray) -> np.ndarray:
-        """The sums, (outputs, rows). Column-major features are read without a copy."""
+        """The trees' sums, from features of (rows, columns) to (outputs, rows).
+
+        Column-major features are read without a copy.
+        """
         sums = np.zeros((self.outputs, len(features)))
         for block in self._chain.blocks(as_columns(features)):
             block.add(0, sums)
@@ -51,7 +56,11 @@ class Chain:
             filled.update(new)
 
     def blocks(self, columns: np.ndarray) -> Iterator["Block"]:
-        """Of `as_columns`. Each has to add every model, in their order, before the next begins."""
+        """The blocks of rows of features from `as_columns`, one after another.
+
+        They share one table of bitmaps. So each block has to add every model, in their order,
+        before the next block begins.
+        """
         check(self._width <= len(columns), "feature count")
         table = empty_table(self._bitmaps)
         for start in range(0, columns.shape[1], BLOCK):
@@ -59,13 +68,24 @@ class Chain:
 
 
 class Block(NamedTuple):
+    """Up to `BLOCK` rows on their way through a chain.
+
+    Attributes:
+        columns: The features of all the rows, as (columns, rows).
+        rows: The block's own rows among those.
+        table: The bitmaps that the kernels work in.
+    """
+
     chain: Chain
     columns: np.ndarray
     rows: slice
     table: np.ndarray
 
     def add(self, model: int, sums: np.ndarray) -> None:
-        """To these rows of `sums`, (outputs, all the rows)."""
+        """Add the trees of the chain's model of this number to the block's rows of `sums`.
+
+        `sums` is (outputs, all the rows).
+        """
         buckets, trees = self.chain.links[model]
         buckets.fill(self.columns, self.rows.start, self.table)
         trees.add(self.table, self.rows.start, sums)

@@ -11,48 +11,71 @@ import numpy as np
 from cqrspark.kernel_cache import kernel
 from cqrspark.learners.kernels.bitmaps import BLOCK, BYTES, either, load, repeated, store
 
+# Each feature's even grid has this many cells. Their number affects only the time of a search.
 _CELLS = 2048
 
 
 class ThresholdBins(NamedTuple):
-    """Its bitmaps: one for each count of thresholds that a value exceeds, and one for NaN."""
+    """The bins into which one feature's thresholds cut its values.
+
+    They have a bitmap for each count of thresholds that a value exceeds, and then one for NaN.
+
+    Attributes:
+        feature: The feature's column.
+        first: The place of its first bitmap in the table.
+        thresholds: The thresholds, ascending.
+        accumulates: Whether a bitmap also holds the rows of all higher bins, as a number's do.
+    """
 
     feature: int
-    first: int  # of its bitmaps in the table
-    thresholds: np.ndarray  # ascending
+    first: int
+    thresholds: np.ndarray
     accumulates: bool
 
     @classmethod
     def of_codes(cls, feature: int, first: int, codes: int) -> "ThresholdBins":
-        """Code k gets bitmap k + 1. A fraction is cut off, as LightGBM does."""
+        """The bins of a category with this many codes. Code k gets the bitmap `first + k + 1`.
+
+        A fraction is cut off, as LightGBM does.
+        """
         thresholds = np.append(-1, np.nextafter(np.arange(1.0, codes + 1), 0))
         return cls(feature, first, thresholds, False)
 
     @property
     def missing(self) -> int:
+        """The place in the table of the bitmap for NaN, which is the feature's last."""
         return self.first + len(self.thresholds) + 1
 
 
 class Buckets(NamedTuple):
-    """An even grid says where to start each search, which leaves one step of it in most."""
+    """Several features' `ThresholdBins`, as the arrays that the kernel reads.
 
-    # For each ladder: its feature, first bitmap, bitmap for NaN, first threshold, first step, and
-    # whether it accumulates.
+    An even grid says where to start each search, which leaves one step of it for most features.
+
+    Attributes:
+        ladders: (features, 6). A row holds the feature's column, its first bitmap, its bitmap for
+            NaN, its start in `thresholds`, its search's first step, and whether it accumulates.
+        grid: (features, 2), the grid's origin and its number of cells in a unit.
+        cell_start: (features, cells), a position that no value in the cell is below.
+        thresholds: Each feature's thresholds in turn, padded with infinity.
+    """
+
     ladders: np.ndarray
-    grid: np.ndarray  # (ladders, 2): the origin, and the cells in a unit
-    cell_start: np.ndarray  # (ladders, cells): a position that no value in the cell is below
-    thresholds: np.ndarray  # each ladder's, padded with infinity
+    grid: np.ndarray
+    cell_start: np.ndarray
+    thresholds: np.ndarray
 
     @classmethod
-    def of(cls, ladders: list[ThresholdBins]) -> "Buckets":
+    def of(cls, features: list[ThresholdBins]) -> "Buckets":
+        """Pack the features' bins, and lay a grid over each one's thresholds."""
         rows, grids, cell_starts, thresholds, start = [], [], [], [], 0
-        for ladder in ladders:
-            grid, cell_start, step = _grid(ladder.thresholds)
-            rows.append((*ladder[:2], ladder.missing, start, step, ladder.accumulates))
+        for bins in features:
+            grid, cell_start, step = _grid(bins.thresholds)
+            rows.append((*bins[:2], bins.missing, start, step, bins.accumulates))
             grids.append(grid)
             cell_starts.append(cell_start)
             # Halving steps go less than twice the first one.
-            thresholds.append(np.append(ladder.thresholds, np.full(2 * step, np.inf)))
+            thresholds.append(np.append(bins.thresholds, np.full(2 * step, np.inf)))
             start += len(thresholds[-1])
         return cls(
             np.array(rows, np.uint64).reshape(-1, 6),
@@ -62,11 +85,15 @@ class Buckets(NamedTuple):
         )
 
     def fill(self, columns: np.ndarray, start: int, table: np.ndarray) -> None:
-        """For the block of rows of `columns` that begins at `start`."""
+        """Write the features' bitmaps into `table`, for the block that begins at row `start`.
+
+        `columns` holds the features as (columns, rows).
+        """
         _fill(columns, start, *self, np.empty(BLOCK, np.uint32), table)
 
 
 def _grid(thresholds: np.ndarray) -> tuple[tuple[float, float], np.ndarray, int]:
+    """The grid's origin and scale, each cell's first position, and the search's first step."""
     # Any rising map of values to cells gives exact positions, so these limits cost only time.
     moderate = thresholds[np.abs(thresholds) < 1e150]
     low, high = moderate[[0, -1]] if len(moderate) else (0.0, 0.0)
@@ -81,7 +108,7 @@ def _grid(thresholds: np.ndarray) -> tuple[tuple[float, float], np.ndarray, int]
 def _fill(
     columns: np.ndarray,
     start: int,
-    ladders: np.ndarray,
+    bins: np.ndarray,
     grid: np.ndarray,
     cell_start: np.ndarray,
     thresholds: np.ndarray,
@@ -90,9 +117,9 @@ def _fill(
 ) -> None:
     index = np.uint64
     rows = min(BLOCK, columns.shape[1] - start)
-    for i in range(len(ladders)):
-        feature, first, missing = ladders[i, 0], ladders[i, 1], ladders[i, 2]
-        own, first_step, origin, scale = ladders[i, 3], ladders[i, 4], grid[i, 0], grid[i, 1]
+    for i in range(len(bins)):
+        feature, first, missing = bins[i, 0], bins[i, 1], bins[i, 2]
+        own, first_step, origin, scale = bins[i, 3], bins[i, 4], grid[i, 0], grid[i, 1]
         for bitmap in range(first, missing + index(1)):
             store(table, bitmap, repeated(0))
         for row in range(index(rows)):
@@ -107,9 +134,10 @@ def _fill(
                 while step > 1:
                     at += step * index(value > thresholds[at + step - index(1)])
                     step >>= index(1)
-                at += index(value > thresholds[at])  # twice as fast out of the loop
+                # The last step is twice as fast outside the loop.
+                at += index(value > thresholds[at])
                 table[first + at - own if value == value else missing, byte] |= bit
-        if ladders[i, 5]:
+        if bins[i, 5]:
             above = repeated(0)
             for down in range(index(1), missing - first):
                 above = either(above, load(table, missing - down))

@@ -7,13 +7,22 @@ import numpy as np
 from cqrspark.kernel_cache import kernel
 from cqrspark.storable import check, check_array, storable
 
+# Every output is computed for this many rows at a time, so that their inputs stay in the cache.
 _BLOCK = 256
 
 
 @storable("layer")
 @dataclass(frozen=True)
 class Layer:
-    weight: np.ndarray  # (outputs, inputs)
+    """One layer, which computes `weight @ inputs + bias` in float32.
+
+    Attributes:
+        weight: (outputs, inputs).
+        bias: (outputs,).
+        relu: Whether negative outputs become zero.
+    """
+
+    weight: np.ndarray
     bias: np.ndarray
     relu: bool = False
 
@@ -23,10 +32,11 @@ class Layer:
 
     @classmethod
     def of(cls, weight: np.ndarray, bias: np.ndarray, relu: bool = False) -> "Layer":
+        """A layer of float32 copies of these arrays."""
         return cls(np.array(weight, np.float32, order="C"), np.array(bias, np.float32), relu)
 
     def apply(self, inputs: np.ndarray) -> np.ndarray:
-        """From (inputs, rows) to (outputs, rows)."""
+        """The layer's float32 output, from (inputs, rows) to (outputs, rows)."""
         check(len(inputs) == self.weight.shape[1], "layer sizes")
         outputs = np.empty((len(self.bias), inputs.shape[1]), np.float32)
         if outputs.size:

@@ -7,25 +7,40 @@ import numpy as np
 from cqrspark.kernel_cache import kernel
 from cqrspark.storable import check, check_array, storable, within
 
+# Rows are scored in batches whose pools hold at most this many labels, which bounds the memory.
 _POOL_CELLS = 2**21
+# This many rows walk down a tree in step.
 _LANES = 16
+# This pads a pool, and sorts after every label's position.
 _NO_LABEL = np.int32(2**31 - 1)
 
 
 @storable("quantile_forest")
 @dataclass(frozen=True)
 class QuantileForest:
-    """Nodes of all trees in one list. A node's two children are neighbours that follow it."""
+    """The nodes of all trees in one list. A node's two children are neighbours that follow it.
+
+    Attributes:
+        roots: (trees,), each tree's first node.
+        feature: (nodes,), the column that a node splits on.
+        threshold: (nodes,). A value above it goes right.
+        child: (nodes,), the left child. At a leaf it is -1 minus the leaf's number.
+        leaf_start: (leaves + 1,), the edges of each leaf's slice of `leaf_labels`.
+        leaf_labels: The labels that the leaves keep, as positions in `labels`.
+        labels: The labels, ascending.
+        levels: The probabilities of the quantiles to predict.
+        weights: A weight for each of `labels`, or None for equal ones.
+    """
 
     roots: np.ndarray
     feature: np.ndarray
-    threshold: np.ndarray  # a value above it goes right
-    child: np.ndarray  # the left child; at a leaf, -1 minus the leaf's number
-    leaf_start: np.ndarray  # each leaf's slice of `leaf_labels`
-    leaf_labels: np.ndarray  # positions in `labels`
-    labels: np.ndarray  # ascending
+    threshold: np.ndarray
+    child: np.ndarray
+    leaf_start: np.ndarray
+    leaf_labels: np.ndarray
+    labels: np.ndarray
     levels: np.ndarray
-    weights: np.ndarray | None = None  # one for each of `labels`
+    weights: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         nodes = len(self.child)
@@ -48,6 +63,7 @@ class QuantileForest:
             check_array(self.weights, np.float64, (len(self.labels),), "weights")
 
     def predict(self, features: np.ndarray) -> np.ndarray:
+        """The quantiles, from finite features of (rows, columns) to (rows, levels)."""
         check(self.feature.max() < features.shape[1], "feature count")
         pool_size = len(self.roots) * int(np.diff(self.leaf_start).max())
         batch = max(1, _POOL_CELLS // pool_size)
@@ -74,7 +90,7 @@ class QuantileForest:
 def _weighted_positions(
     pool: np.ndarray, sizes: np.ndarray, weights: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
-    """(rows, levels): where in each sorted pool the weights first add up to each level.
+    """Where in each sorted pool the weights first add up to each level, as (rows, levels).
 
     quantile-forest weighs only the splits. Its quantiles would count a light row as a heavy one.
     """

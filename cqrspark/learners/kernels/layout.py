@@ -12,45 +12,52 @@ from cqrspark.learners.kernels.trees import Trees, places_within
 
 
 def bin_keys(trees: Trees) -> np.ndarray:
-    """For each split: its feature, and in the last bit whether that is read as a category."""
+    """A key for each split: twice its feature, plus 1 if that is read as a category."""
     return 2 * trees.feature + (trees.category_set >= 0)
 
 
 class Layout(NamedTuple):
-    ladders: dict[int, ThresholdBins]  # by their keys
+    """The places of the features' bins in the table of bitmaps.
+
+    Attributes:
+        ladders: Each feature's bins, by its key from `bin_keys`.
+        bitmaps: The number of bitmaps that the table needs.
+    """
+
+    ladders: dict[int, ThresholdBins]
     bitmaps: int
 
     @classmethod
     def of(cls, models: Sequence[Trees]) -> "Layout":
-        keys, ladders, first = [*map(bin_keys, models)], {}, replay.BUCKETS
+        """Lay out one set of bins for each feature, with the thresholds of all the models."""
+        keys, bins, first = [*map(bin_keys, models)], {}, replay.BUCKETS
         for key in np.unique(np.concatenate(keys)).tolist():
             splits = [(model, own == key) for model, own in zip(models, keys, strict=True)]
             if key % 2:
                 left = (model.left_categories[model.category_set[own]] for model, own in splits)
                 last = max(np.flatnonzero(each.any(axis=0)).max(initial=0) for each in left)
-                ladders[key] = ThresholdBins.of_codes(key // 2, first, last + 1)
+                bins[key] = ThresholdBins.of_codes(key // 2, first, last + 1)
             else:
                 thresholds = np.concatenate([model.threshold[own] for model, own in splits])
-                ladders[key] = ThresholdBins(
-                    key // 2, first, np.unique(thresholds), accumulates=True
-                )
-            first = ladders[key].missing + 1
-        return cls(ladders, first)
+                bins[key] = ThresholdBins(key // 2, first, np.unique(thresholds), accumulates=True)
+            first = bins[key].missing + 1
+        return cls(bins, first)
 
     def replay(self, trees: Trees) -> Replay:
+        """One of those models as operations on this layout's bitmaps."""
         keys, is_category = bin_keys(trees), trees.category_set >= 0
         splits = np.full((len(keys), 3), replay.NONE)
         splits[:, 0] = replay.LEAVES + trees.split_leaf
         splits[is_category, 1] = replay.UNIONS + places_within(trees.tree_splits)[is_category]
         first_code = np.zeros(len(splits), np.int64)
         for key in np.unique(keys).tolist():
-            own, ladder = keys == key, self.ladders[key]
+            own, bins = keys == key, self.ladders[key]
             if key % 2:
-                first_code[own] = ladder.first + 1
+                first_code[own] = bins.first + 1
             else:
-                position = np.searchsorted(ladder.thresholds, trees.threshold[own])
-                splits[own, 1] = ladder.first + 1 + position
-                splits[own & trees.missing_right, 2] = ladder.missing
+                position = np.searchsorted(bins.thresholds, trees.threshold[own])
+                splits[own, 1] = bins.first + 1 + position
+                splits[own & trees.missing_right, 2] = bins.missing
         unions, union_split = _unions(trees, first_code, splits[:, 1])
         values = np.append(trees.leaf_value, 0.0)
         return Replay(_in_sums(trees, union_split), unions, splits.astype(np.uint32), values)
@@ -75,7 +82,7 @@ def _unions(
 
 
 def _in_sums(trees: Trees, union_split: np.ndarray) -> np.ndarray:
-    """`Replay.trees`. A sum serves one output, and trees of one leaf of 0 fill it up."""
+    """Build `Replay.trees`. A sum serves one output, and is padded with trees that add 0."""
     rows: list[tuple[int, int, int]] = []
     split = 0
     for tree, output in enumerate([*trees.tree_output, -1]):

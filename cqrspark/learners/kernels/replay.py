@@ -23,10 +23,14 @@ from cqrspark.learners.kernels.bitmaps import (
     store,
 )
 
+# The number of a row's leaf has to fit into one byte.
 MAX_LEAVES = 256
-TREES_PER_SUM, CODES_PER_UNION = 8, 4
-# The table of bitmaps: no row, every row, one tree's leaves and its splits on categories, a byte
-# for each row in each tree of a sum, and then the features' buckets.
+# The kernel adds the leaves of this many trees in one pass over the rows, which is written out.
+TREES_PER_SUM = 8
+# One step of a split on a category joins the bitmaps of this many codes.
+CODES_PER_UNION = 4
+# The table of bitmaps holds, in this order: no row, every row, one tree's leaves, its splits on
+# categories, a byte for each row in each tree of a sum, and the features' buckets.
 NONE, ALL, LEAVES = 0, 1, 2
 UNIONS = LEAVES + MAX_LEAVES
 _NUMBERS = UNIONS + MAX_LEAVES
@@ -34,14 +38,27 @@ BUCKETS = _NUMBERS + 8 * TREES_PER_SUM
 
 
 class Replay(NamedTuple):
-    trees: np.ndarray  # (trees + 1, 4): its first union, split and leaf value, and its output
-    # The rows that go left so far, if they count; four codes' bitmaps; and where the rest goes.
+    """Trees as operations on the table of bitmaps. `Layout.replay` builds them.
+
+    Attributes:
+        trees: (trees + 1, 4), each tree's first union, first split, first leaf value and output.
+        unions: (steps, 6), the steps that gather the rows of a category's left codes. A step holds
+            `NONE` to begin a split or `ALL` to go on with it, the bitmaps of four codes, and the
+            bitmap that receives the rows that go right.
+        splits: (splits, 3), the bitmap of the leaf to divide, and two of the rows that go right.
+        leaf_value: The values of all the leaves, tree after tree.
+    """
+
+    trees: np.ndarray
     unions: np.ndarray
-    splits: np.ndarray  # the leaf, and two bitmaps of the rows that go right
+    splits: np.ndarray
     leaf_value: np.ndarray
 
     def add(self, table: np.ndarray, start: int, sums: np.ndarray) -> None:
-        """To `sums`, for the block of rows that begins at `start` and is in the buckets."""
+        """Add the trees to `sums`, of (outputs, rows), for the block that begins at row `start`.
+
+        The block's buckets have to be in `table` already.
+        """
         _add_trees(table, table.reshape(-1)[_NUMBERS * BYTES :], *self, start, sums)
 
 

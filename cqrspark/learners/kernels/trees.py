@@ -10,17 +10,32 @@ from cqrspark.storable import check, check_array, within
 
 @dataclass(frozen=True)
 class Trees:
-    """Trees that each add to one output. The arrays of splits run tree after tree."""
+    """Trees that each add to one output. The arrays of splits and leaves run tree after tree.
+
+    Attributes:
+        outputs: The number of sums that the trees add to.
+        tree_output: (trees,), the sum that each tree adds to.
+        tree_splits: (trees,), each tree's number of splits. It has one leaf more.
+        feature: (splits,), the column that is split on.
+        threshold: (splits,). A value above it goes right.
+        missing_right: (splits,), whether NaN goes right at a numeric split.
+        category_set: (splits,), a row of `left_categories`, or -1 for a numeric split.
+        split_leaf: (splits,), the leaf that is divided. A tree's split i moves the rows that go
+            right to its new leaf i + 1.
+        left_categories: (sets, codes), true for the codes that go left. Any other code, and NaN,
+            goes right.
+        leaf_value: (splits + trees,), what each leaf adds.
+    """
 
     outputs: int
     tree_output: np.ndarray
     tree_splits: np.ndarray
     feature: np.ndarray
-    threshold: np.ndarray  # a value above it goes right
+    threshold: np.ndarray
     missing_right: np.ndarray
-    category_set: np.ndarray  # a row of `left_categories`, or -1 for a numeric split
+    category_set: np.ndarray
     split_leaf: np.ndarray
-    left_categories: np.ndarray  # (sets, codes); any other code, and NaN, goes right
+    left_categories: np.ndarray
     leaf_value: np.ndarray
 
     def __post_init__(self) -> None:
@@ -43,5 +58,5 @@ class Trees:
 
 
 def places_within(sizes: np.ndarray) -> np.ndarray:
-    """0, 1, 2, ... within each of the runs of these sizes."""
+    """Each item's place in its run, for runs of these sizes. [2, 3] gives [0, 1, 0, 1, 2]."""
     return np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)

@@ -15,10 +15,18 @@ from cqrspark.learners.communicator import Communicator
 T = TypeVar("T")
 # So many of a task's labels say all that a scale needs, and every task can hold them all.
 _MOST_SHARED_VALUES = 1_000_000
+# Before a group ends, gloo's threads get this many seconds to free their tensors. See `close`.
+_CLOSING_SECONDS = 0.2
 
 
 def device_for(gpu: str | None, visible: str | None, cuda_devices: int) -> str:
-    """The torch device of the GPU address that Spark assigned, given CUDA_VISIBLE_DEVICES."""
+    """The torch device for this task, such as "cuda:0", or "cpu" if it has no usable GPU.
+
+    Args:
+        gpu: The address of the GPU that Spark assigned, if any.
+        visible: The value of CUDA_VISIBLE_DEVICES, which renumbers the GPUs.
+        cuda_devices: How many GPUs torch sees.
+    """
     if gpu is None or not cuda_devices:
         return "cpu"
     listed = [name.strip() for name in (visible or "").split(",")]
@@ -26,11 +34,13 @@ def device_for(gpu: str | None, visible: str | None, cuda_devices: int) -> str:
 
 
 def interface_settings(host: str) -> dict[str, str]:
-    """Makes gloo and NCCL use the network that Spark uses, unless the user has named one.
+    """The environment variables that make gloo and NCCL use the network interface of `host`.
 
-    Left alone, gloo goes by the machine's name, which often means loopback or another network.
+    Those that the user has set are left out. Left alone, gloo goes by the machine's name, which
+    often means loopback or another network than Spark's.
     """
-    if find_spec("psutil") is None:  # the package may have come as a zip, without its needs
+    # The package may have come as a zip, without its dependencies.
+    if find_spec("psutil") is None:
         return {}
     import psutil
 
@@ -44,6 +54,12 @@ def interface_settings(host: str) -> dict[str, str]:
 
 
 class TorchCommunicator(Communicator):
+    """Joins this task to the process group. Every task has to build one, and to `close` it.
+
+    Args:
+        timeout: How many seconds to wait for a silent task.
+    """
+
     def __init__(self, context: BarrierTaskContext, timeout: int) -> None:
         import torch
         from torch import distributed
@@ -63,7 +79,8 @@ class TorchCommunicator(Communicator):
         port = int(context.allGather(str(listener.getsockname()[1] if listener else 0))[0])
         limit = timedelta(seconds=timeout)
         listen: dict[str, Any] = {"master_listen_fd": listener.detach()} if listener else {}
-        if torch.__version__ >= "2.4":  # libuv is the default, and fails on a listening socket
+        # From this version libuv is the default, and it fails on a listening socket.
+        if torch.__version__ >= "2.4":
             listen["use_libuv"] = False
         store = distributed.TCPStore(hosts[0], port, len(hosts), not self.rank, limit, **listen)
         backend = "gloo" if self.device == "cpu" else "nccl"
@@ -86,10 +103,11 @@ class TorchCommunicator(Communicator):
         return np.concatenate(self.gather(values[:_MOST_SHARED_VALUES]))
 
     def close(self) -> None:
+        """Leave the process group, and take back the environment variables that were set."""
         for name in self._named:
             del os.environ[name]
         # torch 2.6 ends a group holding the GIL, and waits for ever if a thread of gloo's still
         # needs that to free its last tensors. So they get their turn, and the group ends later.
         self._group = self._distributed.group.WORLD
-        time.sleep(0.2)
+        time.sleep(_CLOSING_SECONDS)
         self._distributed.destroy_process_group()

@@ -21,7 +21,20 @@ from cqrspark.learners.root_transform import RootTransform, RootTransformed
 
 @dataclass(frozen=True)
 class Network(Declared):
-    """Each member stops early on a fold of its own, and the members are averaged."""
+    """The options of `learner="network"`.
+
+    Attributes:
+        hidden_units: The width of both hidden layers.
+        dropout: The share of the hidden units that each step drops.
+        learning_rate: Adam's learning rate.
+        weight_decay: Adam's weight decay.
+        batch_size: The rows in one step, over all processes. By default their number decides.
+        max_epochs: The most epochs. An epoch is the steps between two looks at the out-of-fold
+            loss.
+        patience: After this many epochs without enough gain, training stops.
+        members: How many networks are averaged. Each is judged on a fold of its own.
+        warp: Whether a skewed label may be transformed for training.
+    """
 
     hidden_units: int = setting(64, whole(1, 4096))
     dropout: float = setting(0.0, number(0, 0.9))
@@ -36,10 +49,12 @@ class Network(Declared):
     def train(
         self, data: TrainingSet, grid: QuantileGrid, context: TrainingContext = ALONE
     ) -> LearnerResult:
+        """Train the members together with the context's other processes. See `Trainable.train`."""
         require("torch", extra="torch")
         from cqrspark.learners.network.epochs import train_members
 
         communicator = context.communicator
+        # All processes need the same design and root, so the one with the most rows learns them.
         leads = communicator.rank == np.argmax(communicator.gather(len(data)))
         mine = None
         if leads:
@@ -47,16 +62,16 @@ class Network(Declared):
                 Design.learn(data),
                 RootTransform.learn(data.label) if self.warp else RootTransform(),
             )
-        design, warp = next(filter(None, communicator.gather(mine)))
+        design, root = next(filter(None, communicator.gather(mine)))
         folds = data.folds()
-        inputs, label = design.apply(data.features).T, warp.forward(data.label)
+        inputs, label = design.apply(data.features).T, root.forward(data.label)
         members, epochs, device = train_members(
             self, inputs, label, folds, grid.probabilities, data, communicator
         )
 
         out_of_fold = np.full((len(data), len(grid.probabilities)), np.nan)
         for fold, layers in enumerate(members):
-            member = RootTransformed(warp, DenseModel(design, (layers,)))
+            member = RootTransformed(root, DenseModel(design, (layers,)))
             out_of_fold[folds == fold] = member.predict(data.features[folds == fold])
         notes = {"epochs": epochs, "device": device}
-        return LearnerResult(RootTransformed(warp, DenseModel(design, members)), out_of_fold, notes)
+        return LearnerResult(RootTransformed(root, DenseModel(design, members)), out_of_fold, notes)

@@ -11,8 +11,17 @@ from cqrspark.learners.communicator import Communicator
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.learners.kernels.dense import Layer
 
-_MIN_STEPS, _MAX_STEPS = 20, 200  # between two looks at the out-of-fold loss
+# An epoch is one pass over the rows, but within these numbers of steps. It ends with a look at the
+# out-of-fold loss.
+_MIN_STEPS, _MAX_STEPS = 20, 200
+# That loss is taken on at most this many of a process's rows for each member, to keep it cheap.
 _MAX_OUT_OF_FOLD_ROWS = 50_000
+# By default a batch has twice the square root of the number of rows, within these limits.
+_MIN_BATCH, _MAX_BATCH = 32, 1024
+# In each step the running mean moves this far towards the weights, divided by an epoch's steps.
+_AVERAGING_RATE = 1.5
+# An epoch has to cut the out-of-fold loss by this share to count as a gain.
+_MIN_GAIN = 1e-3
 
 
 def train_members(
@@ -24,7 +33,17 @@ def train_members(
     data: TrainingSet,
     communicator: Communicator,
 ) -> tuple[tuple[tuple[Layer, ...], ...], int, str]:
-    """The members' layers, the number of epochs run, and the device."""
+    """Train the networks. Returns each member's layers, the number of epochs, and the device.
+
+    Args:
+        options: The `ensemble.Network` that holds the options.
+        inputs: The design of this process's rows, as (rows, width).
+        label: (rows,), the values to learn.
+        folds: (rows,). Member i is judged on fold i, and trains on the others.
+        probabilities: The probabilities of the quantiles to learn.
+        data: Gives the weights, the seed and the number of threads.
+        communicator: Sums the gradients and the losses over the processes.
+    """
     device = communicator.device or ("cuda" if torch.cuda.is_available() else "cpu")
     users_threads = torch.get_num_threads()
     torch.set_num_threads(data.threads)
@@ -65,7 +84,7 @@ class _Trainer:
         self.inputs, self.label, self.probabilities = map(
             on_device, (inputs, label[:, None], probabilities)
         )
-        # (members, rows, 1): whether the member trains on the row.
+        # This is (members, rows, 1), and says whether the member trains on the row.
         self.trains_on = on_device((folds != np.arange(options.members)[:, None])[..., None])
         self.counts = on_device(np.ones(len(label)) if data.weights is None else data.weights)
         self.all_rows = sum(communicator.gather(len(label)))
@@ -84,11 +103,11 @@ class _Trainer:
 
     def run(self) -> tuple[list[tuple[np.ndarray, np.ndarray]], int]:
         options = self.options
-        batch = options.batch_size or int(np.clip(2 * self.all_rows**0.5, 32, 1024))
+        batch = options.batch_size or int(np.clip(2 * self.all_rows**0.5, _MIN_BATCH, _MAX_BATCH))
         steps = int(np.clip(self.all_rows / batch, _MIN_STEPS, _MAX_STEPS))
         # However many rows there are, each is seen once before patience can run out.
         steps = max(steps, math.ceil(self.all_rows / batch / options.patience))
-        # Every member of the team takes the same number of steps, however few rows it has.
+        # Every process takes the same number of steps, however few rows it has.
         batches = self._batches(math.ceil(batch * len(self.label) / self.all_rows))
         adam = torch.optim.Adam(
             [self.weights], options.learning_rate, weight_decay=options.weight_decay
@@ -104,11 +123,11 @@ class _Trainer:
                 ((losses * self.trains_on[:, rows]).sum() / batch).backward()
                 self.communicator.total(self.weights.grad)
                 adam.step()
-                mean.lerp_(self.weights.detach(), 1.5 / steps)
+                mean.lerp_(self.weights.detach(), _AVERAGING_RATE / steps)
             loss = self._out_of_fold_loss(mean)
             improved = loss < best_loss
             best[improved] = mean[improved]
-            gained = torch.minimum(loss, best_loss).sum() < best_loss.sum() * (1 - 1e-3)
+            gained = torch.minimum(loss, best_loss).sum() < best_loss.sum() * (1 - _MIN_GAIN)
             best_loss = torch.minimum(loss, best_loss)
             epochs, stale = epochs + 1, 0 if gained else stale + 1
         return [(w.cpu().numpy(), b.cpu().numpy()) for w, b in self._layers(best)], epochs
