@@ -1,1 +1,1 @@
-"""Classic Spark or Connect, old or new: what the rest of the package need not know."""
+"""Running work on Spark: shared queries, caches, UDFs, selection, and what differs by version."""

@@ -52,6 +52,7 @@ def run(work: Awaitable[T]) -> T:
 
 
 def _answer(queries: list[_Query]) -> None:
+    """Set the `answer` of every query, with one query to Spark."""
     tables = [query for query in queries if not query.aggregates]
     by_frame: dict[int, list[_Query]] = {}
     for query in (query for query in queries if query.aggregates):

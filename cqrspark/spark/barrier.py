@@ -11,8 +11,12 @@ from pyspark.sql import SparkSession
 from cqrspark.errors import SettingsError, first_line
 from cqrspark.spark import compat, runtime
 
-_MAX_CPU_TASKS = 8  # beyond this a small network spends its time on the all-reduce
+# With more tasks than this, a small network spends its time on the all-reduce.
+_MAX_CPU_TASKS = 8
+# This many tasks train by default where the slots cannot be counted, as under Connect.
 _CONNECT_TASKS = 2
+# While executors may still be starting, the slots are counted again after this many seconds.
+_POLL_SECONDS = 0.5
 
 
 def reserve_slots(spark: SparkSession, wanted: int | None, timeout: int) -> int:
@@ -34,7 +38,7 @@ def reserve_slots(spark: SparkSession, wanted: int | None, timeout: int) -> int:
     while slots < (wanted or 1):
         if time.monotonic() > deadline or not can_grow:
             raise _too_few_slots(wanted or 1, f"has {slots}")
-        time.sleep(0.5)  # executors may still be starting
+        time.sleep(_POLL_SECONDS)
         slots = compat.task_slots(spark) or 0
     has_gpus = runtime.conf(spark, "spark.task.resource.gpu.amount")
     return wanted or (slots if has_gpus else min(slots, _MAX_CPU_TASKS))
@@ -48,7 +52,10 @@ def _too_few_slots(tasks: int, found: str) -> SettingsError:
 
 
 def _probe(spark: SparkSession, tasks: int, timeout: int) -> int:
-    """Connect cannot count slots, and Spark would wait ten minutes for them: try an empty stage."""
+    """Return `tasks` once an empty barrier stage of that many has run, or raise `SettingsError`.
+
+    Connect cannot count slots, and Spark itself would wait ten minutes for them.
+    """
     tag, outcome = f"cqrspark-{uuid.uuid4().hex}", futures.Future[Any]()
 
     def run() -> None:

@@ -10,6 +10,8 @@ from cqrspark.data.quoting import column
 from cqrspark.progress import log
 from cqrspark.spark.expressions import opaque_test
 
+Cache = Callable[[DataFrame], DataFrame]
+
 
 @contextmanager
 def cached(frame: DataFrame) -> Iterator[DataFrame]:
@@ -23,11 +25,9 @@ def cached(frame: DataFrame) -> Iterator[DataFrame]:
     try:
         yield frame
     finally:
-        with suppress(Exception):  # a dead session must not hide the error that killed it
+        # A dead session must not hide the error that killed it.
+        with suppress(Exception):
             frame.unpersist()
-
-
-Cache = Callable[[DataFrame], DataFrame]
 
 
 @contextmanager
@@ -38,9 +38,10 @@ def scope() -> Iterator[Cache]:
 
 
 def _behind_barrier(frame: DataFrame) -> DataFrame:
-    """The same rows. As with a cache, the planner learns nothing of where their columns come from.
+    """The same rows, with the origin of their columns hidden from the planner as by a cache.
 
-    It derives no facts through an unpivot, and moves no filter past an opaque one. See `opaque`.
+    The planner derives no facts through an unpivot, and moves no filter past an opaque one. See
+    `expressions.opaque`.
     """
     own: list[Column | str] = [*map(column, frame.columns)]
     once = frame.withColumn("_one", F.lit(1)).unpivot(own, "_one", "_name", "_value")
@@ -48,6 +49,10 @@ def _behind_barrier(frame: DataFrame) -> DataFrame:
 
 
 def is_cached(frame: DataFrame) -> bool:
+    """Whether the frame is persisted at a level that uses the disk, as `cached` leaves it.
+
+    It is False where Spark refuses to say.
+    """
     try:
         return frame.storageLevel.useDisk
     except Exception:

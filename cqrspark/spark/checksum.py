@@ -1,4 +1,7 @@
-"""How a later pass over a table checks that it sees the same rows, and what follows if not."""
+"""Checksums of rows, by which a later pass over a table checks that it sees the same ones.
+
+A `Part` is a frame with its checksum, and `on_steady_rows` starts again if the rows have changed.
+"""
 
 from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass
@@ -16,18 +19,22 @@ from cqrspark.spark.aggregates import aggregate, run
 from cqrspark.warning import warn
 
 T = TypeVar("T")
+# Each hash is taken modulo this before it is summed, which keeps the sums from overflowing.
 CHECKSUM_MODULUS = 2**31
 
 
 class RowChecksum(NamedTuple):
-    """A count and a sum of hashes: equal for equal sets of rows, in any order."""
+    """A count of rows and a sum of their hashes. Both are equal for the same rows in any order."""
 
     rows: int
     checksum: int
 
     @staticmethod
     def columns(copies: Column | None = None) -> list[Column]:
-        """Aggregates over the rows whose `hash` is not null."""
+        """The aggregates `rows` and `checksum`, over the rows whose `hash` is not null.
+
+        Each row counts as many times as `copies` says, or else once.
+        """
         term = F.pmod(F.col("hash"), F.lit(CHECKSUM_MODULUS))
         copies = F.lit(1) if copies is None else copies
         rows, high, low = (
@@ -40,25 +47,27 @@ class RowChecksum(NamedTuple):
 
     @classmethod
     def read(cls, rows: int, checksum: Decimal) -> "RowChecksum":
-        """From the values of `columns`."""
+        """Build a checksum from the two values that Spark returns for `columns`."""
         return cls(rows, int(checksum))
 
     @classmethod
     def of_sums(cls, table: pa.Table) -> "RowChecksum":
-        """From a table whose every row holds the values of `columns` for some of the rows."""
+        """Add up a table in which each row holds the values of `columns` for some rows."""
         return cls.read(*(pc.sum(table[name], min_count=0).as_py() for name in cls._fields))
 
     @classmethod
     def of_arrow(cls, table: pa.Table) -> "RowChecksum":
+        """The checksum of collected rows, from their column `hash`."""
         return cls(len(table), int((table["hash"].to_numpy() % CHECKSUM_MODULUS).sum()))
 
     @classmethod
     def total(cls, checksums: Iterable["RowChecksum"]) -> "RowChecksum":
+        """The checksum of several sets of rows together. There has to be at least one."""
         return cls(*map(sum, zip(*checksums, strict=True)))
 
     @classmethod
     async def of(cls, frame: DataFrame, copies: Column | None = None) -> "RowChecksum":
-        """Of a frame with a `hash`. Each row counts as so many `copies`, or as one."""
+        """Have Spark compute the checksum of a frame with a `hash`. See `columns` for `copies`."""
         return cls.read(*await aggregate(frame, *cls.columns(copies)))
 
 

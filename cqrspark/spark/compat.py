@@ -45,7 +45,10 @@ def _release(version: str) -> tuple[int, ...]:
 
 
 def stages_being_fitted() -> list[Any]:
-    """The stages of the Pipelines that are fitting the caller. Spark passes a stage nothing."""
+    """The stages of the Pipelines that are fitting the caller.
+
+    Spark tells a stage nothing of its Pipeline, so they are found on the call stack.
+    """
 
     def on_the_stack() -> list[Any]:
         calls = (frame for frame, _ in traceback.walk_stack(None) if frame.f_code.co_name == "_fit")
@@ -56,7 +59,10 @@ def stages_being_fitted() -> list[Any]:
 
 
 def fold_columns() -> list[str]:
-    """The `foldCol` of each running CrossValidator. It fits in other threads than its own."""
+    """The `foldCol` of each CrossValidator that is running.
+
+    It fits in other threads than its own, so every thread's stack is searched.
+    """
 
     def on_any_stack() -> list[str]:
         stacks = map(traceback.walk_stack, sys._current_frames().values())
@@ -68,25 +74,31 @@ def fold_columns() -> list[str]:
 
 
 def has_arrow_udf(spark: SparkSession) -> bool:
-    """Both the client and the server need Spark 4.1. Without it, batches go through pandas."""
+    """Whether `F.arrow_udf` works, which needs Spark 4.1 on both the client and the server."""
     return hasattr(F, "arrow_udf") and _release(spark.version) >= (4, 1)
 
 
 def version_option(spark: SparkSession, table_format: str | None) -> str:
-    """Spark 3.5 leaves `versionAsOf` to the table, and Iceberg then ignores it."""
+    """The name of the reader's option that pins a table to one version.
+
+    Spark 3.5 leaves `versionAsOf` to the table, and Iceberg then ignores it.
+    """
     is_old_iceberg = table_format == "iceberg" and _release(spark.version) < (4, 0)
     return "snapshot-id" if is_old_iceberg else "versionAsOf"
 
 
 def jvm_and_hadoop_conf(spark: Any) -> tuple[Any, Any] | None:
-    """Without these, as under Connect, files are reached through Spark's readers and writers."""
+    """The JVM's gateway and the session's Hadoop configuration, or None if they are out of reach.
+
+    Without them, as under Connect, files are reached through Spark's readers and writers.
+    """
     if runtime.is_connect(spark):
         return None
     return _privately(lambda: (spark._jvm, spark._jsparkSession.sessionState().newHadoopConf()))
 
 
 def task_slots(spark: Any) -> int | None:
-    """How many tasks can run at once. Without it, an empty stage finds out."""
+    """How many tasks can run at once, or None if Spark does not say, as under Connect."""
 
     def ask() -> int:
         context = spark.sparkContext._jsc.sc()
@@ -97,7 +109,7 @@ def task_slots(spark: Any) -> int | None:
 
 
 def result_limit(spark: Any) -> int | None:
-    """The most bytes that one job may return to the driver. Without it, a fixed budget serves."""
+    """The most bytes that one job may return to the driver, or None if unlimited or unknown."""
     if runtime.is_connect(spark):
         return None
     size = runtime.conf(spark, "spark.driver.maxResultSize", "1g")
@@ -107,16 +119,23 @@ def result_limit(spark: Any) -> int | None:
 
 
 def session_for(reader_or_writer: Any) -> SparkSession | None:
-    """The session given to a pyspark.ml reader or writer, whose own getter would start one."""
+    """The session given to a pyspark.ml reader or writer, or else the active one, or None.
+
+    The reader's or writer's own getter would start a session.
+    """
     return getattr(reader_or_writer, "_sparkSession", None) or runtime.active_session()
 
 
 def pickled_by_value(value: Any) -> bytes:
-    """Spark's cloudpickle can store a class that was defined in a notebook, and pickle cannot."""
+    """Pickle a value with Spark's cloudpickle, or with plain pickle if that is missing.
+
+    Only cloudpickle can store a class that was defined in a notebook.
+    """
     return (_privately(lambda: import_module("pyspark.cloudpickle")) or pickle).dumps(value)
 
 
 def collect_arrow(frame: Any) -> pa.Table:
+    """All of a frame's rows on the driver, as an Arrow table. The query runs at once."""
     if hasattr(type(frame), "toArrow"):
         return frame.toArrow()
     # Spark 3.5 has no public way that is quick and leaves the user's Arrow setting alone.
@@ -135,7 +154,7 @@ def collect_arrow(frame: Any) -> pa.Table:
 
 
 def _arrow_type(data_type: Any) -> pa.DataType | None:
-    """None leaves a type that the package never asks for to Arrow's own guess."""
+    """The Arrow type of a Spark type. None leaves one that we never ask for to Arrow's guess."""
     if (name := data_type.typeName()) == "array":
         element = _arrow_type(data_type.elementType)
         return None if element is None else pa.list_(element)
@@ -148,7 +167,8 @@ def _arrow_type(data_type: Any) -> pa.DataType | None:
 
 
 def from_arrow(spark: SparkSession, table: pa.Table) -> DataFrame:
-    # Not by `toArrow`, which databricks-connect 15.4 has although it takes no Arrow table.
+    """An Arrow table on the driver as a DataFrame."""
+    # The version decides, since databricks-connect 15.4 has `toArrow` and takes no Arrow table.
     if _release(pyspark.__version__) >= (4, 0):
         return spark.createDataFrame(table)
     schema = _privately(

@@ -6,13 +6,17 @@ from pyspark.sql import functions as F
 from cqrspark.errors import DataError
 from cqrspark.spark.aggregates import aggregate, collect
 
+# A model holds corrections for at most this many groups.
 MAX_GROUPS = 1_000_000
 # An estimate of a distinct count has this relative error, so one under 0.8 of a limit is within it.
 _ESTIMATE_ERROR, _SURELY_WITHIN = 0.02, 0.8
 
 
 async def count_beyond(frame: DataFrame, value: Column, limit: int) -> int | None:
-    """The number of distinct values if it is past the limit. An estimate spares the exact count."""
+    """The exact number of distinct values if it is over the limit, and otherwise None.
+
+    An estimate comes first, and spares the exact count where it is well under the limit.
+    """
     (count,) = await aggregate(frame, F.approx_count_distinct(value, _ESTIMATE_ERROR))
     if count <= _SURELY_WITHIN * limit:
         return None
@@ -30,11 +34,11 @@ async def check_group_count(rows: DataFrame) -> None:
 
 
 def key_squares(frame: DataFrame, *by: str) -> DataFrame:
-    """For each value of `by`, the `squares`: the sum over the keys of their rows, squared."""
+    """For each value of `by`, a row with `squares`: the sum of each `key`'s row count squared."""
     sizes = frame.groupBy(*by, "key").count()
     return sizes.groupBy(*by).agg(F.sum(F.pow("count", 2)).alias("squares"))
 
 
 async def total_key_squares(frame: DataFrame) -> float | None:
-    """`key_squares` of a whole frame, or None if it has no rows."""
+    """The sum of each `key`'s row count squared over a whole frame, or None if it is empty."""
     return (await collect(key_squares(frame)))["squares"][0].as_py()

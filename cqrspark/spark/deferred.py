@@ -39,7 +39,7 @@ class Deferred(Generic[T]):
         return self._results[0]
 
     def advance(self) -> list[Request]:
-        """Go on as far as the answers allow. Returns what it waits for, or nothing at its end."""
+        """Go on as far as the answers allow, and return the open requests: none at the end."""
         while not self._results and all(each.answer is not None for each in self._waiting):
             try:
                 self._waiting = next(self._steps)

@@ -1,10 +1,11 @@
-"""Column expressions that hold for any name and any value."""
+"""Column expressions for finite values, for weighted aggregates, and to blind Spark's planner."""
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 
 def finite(value: Column) -> Column:
+    """Whether a number is finite. It is false for null and NaN, and is never null itself."""
     # NaN sorts above infinity in Spark, so one comparison rules out both.
     return F.coalesce(F.abs(value) < float("inf"), F.lit(False))
 
@@ -19,7 +20,7 @@ def opaque(value: Column) -> Column:
 
 
 def opaque_test(test: Column) -> Column:
-    """For a filter on a value that comes from every feature, such as a UDF's. See `opaque`."""
+    """The same condition made `opaque`, for a filter on a value that comes from every feature."""
     return opaque(test.cast("int")) == 1
 
 

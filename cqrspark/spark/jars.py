@@ -27,11 +27,15 @@ _EXTENSIONS = {
     "iceberg": "org.apache.iceberg.spark.extensions.IcebergSparkSessionExtensions",
 }
 _CLASS_PATH = "spark.driver.extraClassPath"
-# Spark ships its own builds of these.
+# These are not fetched, since Spark ships its own builds of them.
 _EXCLUDED = "org.apache.hadoop:hadoop-client-runtime,org.apache.parquet:parquet-hadoop"
 
 
 def packages_for(table_format: str, spark_version: str) -> str:
+    """The Maven coordinates of the jar for "delta" or "iceberg" on this version of Spark.
+
+    Raises `MissingDependencyError` if none is known.
+    """
     major, minor, patch = spark_version.split("-")[0].split(".")[:3]
     if table_format == "delta" and (major, minor) == ("3", "5") and int(patch) < 3:
         return _DELTA_BEFORE_3_5_3
@@ -45,7 +49,7 @@ def packages_for(table_format: str, spark_version: str) -> str:
 
 
 def _s3_packages() -> list[str]:
-    """S3A has to be of the very version of Spark's Hadoop. Nothing, if Spark has it already."""
+    """The coordinates of S3A in the very version of Spark's Hadoop, or none if Spark has it."""
     folder = Path(os.environ.get("SPARK_HOME") or Path(pyspark.__file__).parent, "jars")
     if any(folder.glob("hadoop-aws-*.jar")):
         return []
@@ -54,7 +58,13 @@ def _s3_packages() -> list[str]:
 
 
 def local_conf(formats: Iterable[str], spark_version: str, given: dict[str, str]) -> dict[str, str]:
-    """Settings for a local session, on top of those `given`. Jars that the user names are kept."""
+    """The `given` settings of a local session, with the jars and extensions that it needs.
+
+    Jars that the user names are kept.
+
+    Args:
+        formats: What the session will read or write. "delta", "iceberg" and "s3a" need jars.
+    """
     formats = set(formats)
     wanted = sorted(formats & set(_PACKAGES))
     named = given.get("spark.jars", "") + given.get("spark.jars.packages", "")

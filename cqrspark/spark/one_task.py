@@ -12,8 +12,8 @@ from cqrspark.spark.aggregates import collect
 
 T = TypeVar("T")
 
-
-# What one task is given to learn from: enough for any choice, and a small part of its memory.
+# One task learns from at most this much. It is enough for any choice, and is a small part of the
+# task's memory.
 _SAMPLE_ROWS, _SAMPLE_CELLS = 200_000, 10_000_000
 
 
@@ -23,7 +23,11 @@ def task_sample_rows(columns: int) -> int:
 
 
 async def in_one_task(frame: DataFrame, work: Callable[[pa.Table], T]) -> T:
-    """What `work` returns for the frame's rows, which come in no fixed order."""
+    """Run `work` in one task on the frame's rows, in no fixed order, and return its result.
+
+    A `CqrSparkError` from `work` is raised again on the driver. The caller has to know that there
+    are rows, since an empty frame raises `SourceChangedError`.
+    """
 
     def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         if not (received := list(batches)):

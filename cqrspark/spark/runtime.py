@@ -8,14 +8,17 @@ from pyspark.sql import SparkSession
 
 
 def is_connect(spark: SparkSession) -> bool:
+    """Whether the session is a client of Spark Connect."""
     return ".connect." in type(spark).__module__
 
 
 def on_databricks() -> bool:
+    """Whether this process runs on a Databricks runtime."""
     return "DATABRICKS_RUNTIME_VERSION" in os.environ
 
 
 def active_session() -> SparkSession | None:
+    """The active or default session, or None if there is none. It never starts one."""
     try:
         return SparkSession.active()
     except RuntimeError:
@@ -70,6 +73,7 @@ def tagged_jobs(spark: SparkSession, tag: str) -> Iterator[None]:
 
 
 def cancel_jobs(spark: SparkSession, tag: str) -> None:
+    """Cancel the running jobs that were started inside `tagged_jobs` with this tag."""
     if is_connect(spark):
         spark.interruptTag(tag)
     else:

@@ -18,7 +18,10 @@ _SMALLER_MODEL = (
 
 
 def shipped(spark: SparkSession, value: Any, remedy: str = _SMALLER_MODEL) -> Any:
-    """A small handle for closures, whose `.value` is unpickled once in each Python worker."""
+    """A small handle for closures, whose `.value` is unpickled once in each Python worker.
+
+    Under Connect, a value that is too large raises `SettingsError`, which ends with `remedy`.
+    """
     if not runtime.is_connect(spark):
         return spark.sparkContext.broadcast(value)
     payload = pickle.dumps(value)

@@ -52,6 +52,7 @@ def batch_column(
             yield pa.StructArray.from_arrays(fields, names)
 
     schema = ", ".join(f"{name} {kind}" for name, kind in outputs.items())
-    if compat.has_arrow_udf(spark):  # which skips two conversions to and from pandas
+    # An Arrow UDF skips two conversions, to and from pandas.
+    if compat.has_arrow_udf(spark):
         return F.arrow_udf(over_arrow, schema)(*inputs.columns())  # type: ignore[call-overload]
     return F.pandas_udf(over_pandas, schema)(*inputs.columns())  # type: ignore[call-overload]

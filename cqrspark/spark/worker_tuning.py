@@ -10,11 +10,17 @@ from zipimport import zipimporter
 import numpy as np
 
 T = TypeVar("T")
+# Once glibc has seen a block this large freed, it keeps a batch's arrays for the next batch.
+# Otherwise it returns them to the system, and every batch pays for a thousand page faults.
+_FREED_BLOCK_BYTES = 30 * 2**20
 _is_tuned = False
 
 
 def batch_runner() -> Callable[[Callable[[], T]], T]:
-    """Chosen on the driver, where CQRSPARK_TUNE_WORKERS=0 leaves the workers as they are."""
+    """A function that runs a batch's work on a worker, and tunes the worker the first time.
+
+    Call this on the driver, where CQRSPARK_TUNE_WORKERS=0 leaves the workers as they are.
+    """
     return (lambda batch: batch()) if os.environ.get("CQRSPARK_TUNE_WORKERS") == "0" else _tuned
 
 
@@ -39,9 +45,7 @@ def _tuned(batch: Callable[[], T]) -> T:
 
 
 def _keep_freed_memory() -> None:
-    # Once glibc has seen a block this large freed, it keeps a batch's arrays for the next batch.
-    # Otherwise it returns them to the system, and every batch pays for a thousand page faults.
-    np.empty(30 * 2**20, np.uint8)
+    np.empty(_FREED_BLOCK_BYTES, np.uint8)
 
 
 def _drop_zip_importers() -> None:

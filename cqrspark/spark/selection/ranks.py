@@ -31,15 +31,31 @@ from cqrspark.spark.aggregates import collect
 from cqrspark.spark.selection import shared_cuts
 from cqrspark.spark.selection.groups import as_frame
 
+# The driver holds a few numbers for each cell, so columns are searched in turns of this many cells.
 _MAX_CELLS = 2_000_000
-_TINY, _SMALL = 100, 50_000  # rows in a group: sorted whole, and too few for a cheap sample
+# A group of up to this many rows is sorted whole.
+_TINY = 100
+# Groups of fewer rows than this have no cheap sample, so shared cuts narrow them first.
+_SMALL = 50_000
+# A cell's sample is meant to hold at least this many values, however near an end its rank is.
+_MIN_SAMPLES = 32
+# Sorting costs far more than sampling. So even cells that are small enough to sort are bracketed
+# once they hold over one in this many of all the values.
+_BRACKETED_ONE_IN = 4
 _SORTED = "sort_array(collect_list(value))"
 
 
 @dataclass(frozen=True)
 class SearchLimits:
-    most_values: int = 400_000  # that one cell may expect to gather on an executor
-    margin: float = 4.5  # standard errors on each side of a bracket
+    """The limits of a search. They change its cost, and never its answers.
+
+    Attributes:
+        most_values: How many values one cell may expect to gather on an executor.
+        margin: How many standard errors a bracket reaches to each side of the rank.
+    """
+
+    most_values: int = 400_000
+    margin: float = 4.5
 
 
 async def select_ranks(
@@ -50,10 +66,17 @@ async def select_ranks(
     groups: tuple[str, pa.Array] | None = None,
     limits: SearchLimits | None = None,
 ) -> np.ndarray:
-    """The `ranks[c, g]`-th smallest of column c in group g, or NaN if the group has fewer rows.
+    """The `ranks[c, g]`-th smallest value of column c in group g, as (columns, groups).
 
-    `groups` is a column's name and all its values, and `sizes` their numbers of rows. Without
-    groups there is one size. Neither the group column nor `columns` may hold null or NaN.
+    It is NaN where the group has fewer rows than the rank. If a pass finds other numbers of rows
+    than `sizes`, it raises `SourceChangedError`.
+
+    Args:
+        frame: The rows. Neither the group column nor `columns` may hold null or NaN.
+        columns: The names of the columns to select from.
+        ranks: (columns, groups), counted from 1.
+        sizes: The number of rows in each group. Without groups there is one size.
+        groups: The name of the group column, and all its values in the order of `sizes`.
     """
     answers = np.full(ranks.shape, np.nan)
     at_once = max(1, _MAX_CELLS // len(sizes))
@@ -61,10 +84,16 @@ async def select_ranks(
         part = slice(start, start + at_once)
         search = _Search(frame, columns[part], ranks[part], sizes, groups, limits or SearchLimits())
         answers[part] = await search.run()
-    return answers + 0.0  # -0.0 equals 0.0, so either may come back
+    # Spark may return either of -0.0 and 0.0, which are equal. Adding zero makes both 0.0.
+    return answers + 0.0
 
 
 class _Search:
+    """One search. `rank`, `size`, `low`, `high` and `answer` hold a number for each cell.
+
+    Cell c * groups + g is column c in group g. In Spark, a value's `target` is its column c.
+    """
+
     def __init__(
         self,
         frame: DataFrame,
@@ -107,6 +136,7 @@ class _Search:
         return self.answer.reshape(self.shape) * np.where(self.flipped, -1, 1)
 
     async def _cut(self, cells: np.ndarray, groups: pa.Array) -> None:
+        """Narrow each cell's range to the stretch between two shared cuts that holds its rank."""
         self.sampled = True
         size, rank, target = self.size[cells], self.rank[cells], cells // self.shape[1]
         ranks, sizes = (np.bincount(target, each, self.shape[0]) for each in (rank, size))
@@ -130,11 +160,10 @@ class _Search:
         share = (self.rank[cells] - 0.5) / size
         margin = self.limits.margin * np.sqrt(share * (1 - share))
         # s samples leave 2 * size * margin / sqrt(s) values; this s makes the sum of both least.
-        samples = np.clip((margin * size) ** (2 / 3), 32, most)
+        samples = np.clip((margin * size) ** (2 / 3), _MIN_SAMPLES, most)
         reach = margin / np.sqrt(samples) + 1 / samples
-        # Sorting costs far more than sampling, so even small cells are bracketed if they are many.
         fits = size <= most
-        many = round_number == 0 and size[fits].sum() > max(most, self.total / 4)
+        many = round_number == 0 and size[fits].sum() > max(most, self.total / _BRACKETED_ONE_IN)
         wide = ~fits | (many & (size > _TINY))
         pivots = np.full((2, len(cells)), np.nan)
         if wide.any():
@@ -149,7 +178,7 @@ class _Search:
     async def _sample(
         self, cells: np.ndarray, round_number: int, rate: np.ndarray, **places: np.ndarray
     ) -> np.ndarray:
-        """The values at `places`, as shares of each cell's sample; NaN outside 0 to 1."""
+        """The values at `places`, which are shares of each cell's sample, or NaN outside it."""
         # One draw thins the rows before the join, and is then held against each cell's own rate.
         drawn = self.values.withColumn("draw", F.rand(round_number)).where(
             F.col("draw") < rate.max()
@@ -165,6 +194,7 @@ class _Search:
     async def _narrow(
         self, cells: np.ndarray, first: np.ndarray, second: np.ndarray, sorts: np.ndarray
     ) -> None:
+        """Count around each cell's two pivots, and find its answer or a smaller range."""
         rank, size = self.rank[cells], self.size[cells]
         numbers = {"first": first, "second": second, "wanted": np.where(sorts, rank, 0.0)}
         # The parts: 0 below the first pivot, 1 at it, 2 between, 3 at the second, 4 above it.
@@ -178,7 +208,8 @@ class _Search:
         )
         aggregates = [*(f"count_if(part <= {i}) end_{i}" for i in range(3)), "count(*) end_3"]
         pick = "NULL"
-        if sorts.any():  # counts alone stay in generated code
+        # Counts alone stay in Spark's generated code, so the sort is added only if it is needed.
+        if sorts.any():
             aggregates += ["max(wanted) wanted", f"{_SORTED} sorted"]
             pick = "get(sorted, int(greatest(-1, least(wanted - end_1 - 1, size(sorted)))))"
         results = [*(f"end_{i}" for i in range(4)), pick]
@@ -229,14 +260,19 @@ class _Search:
         results: list[str],
         recounts: bool = False,
     ) -> np.ndarray:
-        """(results, cells) from SQL over each cell's `aggregates`; NaN where it has no values."""
-        if len(cells) == 1:  # without a key there is no hash table, which halves the time
+        """Evaluate the SQL `results` on each cell's `aggregates`, as (results, cells).
+
+        A cell without values gets NaN. With `recounts`, the frame's number of rows is checked too.
+        """
+        # Without a key there is no hash table, which halves the time.
+        if len(cells) == 1:
             totals = rows.selectExpr(f"{cells[0]} cell", *aggregates)
         else:
             totals = rows.groupBy("cell").agg(*map(F.expr, aggregates))
         named = [f"double({result}) result_{i}" for i, result in enumerate(results)]
         totals = totals.selectExpr("cell", *named)
-        if recounts:  # in the same query, where it runs beside the rest
+        # The rows are counted in the same query, where that runs beside the rest.
+        if recounts:
             counted = self.columns.selectExpr("-1 - count(*) cell")
             totals = totals.unionByName(counted, allowMissingColumns=True)
         table = (await collect(totals)).sort_by("cell")

@@ -14,12 +14,19 @@ from cqrspark.errors import SourceChangedError
 from cqrspark.spark.aggregates import collect
 from cqrspark.spark.selection.groups import group_places
 
+# The cuts are read off this many rows. A poor cut costs only time.
 _SAMPLE_ROWS = 5000
-_LOG_ODDS = np.array([0.1, 0.35, 0.7, 1.1, 1.6, 2.4])  # to each side of the pooled share
+# The cuts lie at these distances in log odds to each side of the pooled share.
+_LOG_ODDS = np.array([0.1, 0.35, 0.7, 1.1, 1.6, 2.4])
 
 
 async def cuts_near(columns: DataFrame, shares: np.ndarray) -> np.ndarray:
-    """(columns, cuts), rising, around each column's share of its first rows."""
+    """Ascending cuts around one quantile of each column, as (columns, cuts).
+
+    Args:
+        columns: A frame of the values, of which only the first rows are read.
+        shares: For each column, the quantile's probability, strictly between 0 and 1.
+    """
     table = await collect(columns.limit(_SAMPLE_ROWS))
     sample = np.sort(np.column_stack([*map(doubles, table.columns)]), axis=0)
     if not len(sample):
@@ -29,7 +36,13 @@ async def cuts_near(columns: DataFrame, shares: np.ndarray) -> np.ndarray:
 
 
 async def counts_up_to(values: DataFrame, cuts: np.ndarray, groups: pa.Array) -> np.ndarray:
-    """(cuts, targets, groups), from rows of `group`, `target` and `value`."""
+    """How many values are at or below each cut, as (cuts, columns, groups).
+
+    Args:
+        values: Rows of `group`, `value` and `target`, which is the number of the value's column.
+        cuts: (columns, cuts), as `cuts_near` gives them.
+        groups: Every value of `group`.
+    """
     below = [F.col("value") <= of_target(cut) for cut in cuts.T]
     counts = [F.count_if(each).alias(f"count_{i}") for i, each in enumerate(below)]
     table = await collect(values.where(below[-1]).groupBy("target", "group").agg(*counts))
