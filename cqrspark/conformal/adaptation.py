@@ -19,58 +19,71 @@ from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.scored_rows import ScoredRows
 from cqrspark.warning import warn
 
-_TELLING_MISSES = 20  # a batch that expects so many has half the weight of a very large one
-_MOST_OWED = 0.5
-HALF_LIFE = 3.0  # in batches of full weight
+# Small batches say little. One that expects so many misses has half a very large one's weight.
+_TELLING_MISSES = 20
+# The coverage deficit is capped, so that a long bad spell does not widen the intervals for ever.
+_MAX_DEFICIT = 0.5
+# A batch's weight in the median halves once so many batches of full weight have followed it.
+HALF_LIFE = 3.0
+# At this age a batch has a 32nd of its weight left, and is forgotten.
+_OLDEST = 5 * HALF_LIFE
+# These bound a saved model's size. It remembers as many batches as hold `_MOST_CORRECTIONS`
+# numbers, but at least three, which a median needs to ignore an odd one.
+_FEWEST_BATCHES, _MOST_BATCHES, _MOST_CORRECTIONS = 3, 100, 2_000_000
+# In the median, the corrections from before the first batch weigh as much as so many batches. A
+# backtest's weigh more than those of one calibration set, since they rest on several windows.
+_BACKTEST, _ONE_SET = 2.0, 0.5
 
 
 def batch_weight(rows: ArrayLike, level: float) -> np.ndarray:
+    """A batch's weight from its number of rows: near 0 for a few, and near 1 for very many."""
     return np.divide(rows, np.add(rows, _TELLING_MISSES / (1 - level)))
 
 
 def next_level(
-    owed: float, target: float, covered: float, step: float, only_upwards: bool = False
+    deficit: float, target: float, covered: float, step: float, only_upwards: bool = False
 ) -> tuple[float, float]:
-    """What is `owed` after a batch, and the working level that pays it off.
+    """Return the coverage deficit after a batch, and the working level that makes up for it.
 
     Each batch adds `step` times the coverage that it lacked. Summed over T batches, that gives
-    mean(covered) >= target - owed / (step * T). The level at most halves or doubles the misses, so
-    one bad batch is made up for slowly. A surplus beyond that is forgotten, not spent later.
+    mean(covered) >= target - deficit / (step * T). The level at most halves or doubles the misses,
+    so one bad batch is made up for slowly. A surplus beyond that is forgotten, not spent later.
+
+    Args:
+        deficit: The deficit before the batch. A surplus is negative.
+        target: The coverage level that the user asked for.
+        covered: The share of the batch that the model covered.
+        step: The share of the batch's shortfall that is added to the deficit.
+        only_upwards: Whether to keep the working level from falling under the target.
     """
     misses = 1 - target
     least = 0.0 if only_upwards else -min(misses, target / 2)
-    owed = round(min(max(owed + step * (target - covered), least), _MOST_OWED), 9)
-    return owed, round(target + min(owed, misses / 2), 12)
+    deficit = round(min(max(deficit + step * (target - covered), least), _MAX_DEFICIT), 9)
+    return deficit, round(target + min(deficit, misses / 2), 12)
 
 
 def ages(weights: np.ndarray) -> np.ndarray:
-    """For batches in order of time: the weight of those that came later."""
+    """Each batch's age, which is the sum of the later batches' weights. The oldest comes first."""
     return np.cumsum(weights[::-1])[::-1] - weights
 
 
 def weighted_median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Along the first axis, without the NaNs; NaN if there is nothing else."""
+    """The weighted median along the first axis. It skips NaNs, and is NaN if all values are."""
     order = np.argsort(values, axis=0)
     reached = np.take_along_axis(np.where(np.isnan(values), 0, weights), order, 0).cumsum(axis=0)
     middle = (reached > reached[-1] / 2).argmax(axis=0)[None]
     return np.take_along_axis(values, np.take_along_axis(order, middle, 0), 0)[0]
 
 
-_FEWEST_BATCHES, _MOST_BATCHES, _MOST_CORRECTIONS = 3, 100, 2_000_000
-_OLDEST = 5 * HALF_LIFE
-# What the corrections before the first batch count as. A backtest has seen several windows.
-_BACKTEST, _ONE_SET = 2.0, 0.5
-
-
 class Adaptation(NamedTuple):
     """A batch of recent rows, as `adapt=True` takes it in.
 
     Attributes:
-        name: It replaces an earlier batch of this name.
-        time: That of its latest row, if it has times.
-        step: The share of a shortfall that is made up.
-        covered: For each level, the share of it that the model covered before. It is None for a
-            batch that has moved the level once already.
+        name: The batch replaces any earlier one of this name.
+        time: The time of its latest row, if the rows have times.
+        step: The share of a shortfall in coverage that is made up.
+        covered: For each level, the share of the batch that the model covered before. It is None
+            for a batch that has moved the level once already.
         follows_backtest: Whether the corrections before the first batch are a backtest's.
     """
 
@@ -102,7 +115,8 @@ async def adapted(
 
     `before` is the calibration so far. The other arguments are those of `corrections.correct`.
     """
-    memory, levels = before.memory or _first_memory(before, guarantee, batch), before.working_levels
+    memory = before.memory or _first_memory(before, guarantee, batch)
+    levels = before.working_levels
     if batch.covered is not None:
         step = batch.step * float(batch_weight(scores.rows, guarantee.coverage[-1]))
         # A model with `confidence` covers more than its level on purpose, and has to keep that.
@@ -116,24 +130,33 @@ async def adapted(
         memory = replace(memory, owed=deficits)
     own = await correct(scores, names, rule, guarantee, levels, warns)
     groups = np.union1d(np.array(before.groups, object), np.array(own.groups, object))
-    corrections, rows, worth = _spread(
+    corrections, rows, effective = _spread(
         own.groups, groups, own.corrections, own.rows, own.effective_rows
     )
-    if own.rule.score != before.rule.score:  # the earlier corrections are in another unit
+    if own.rule.score != before.rule.score:  # The earlier corrections are in another unit.
         return own
-    earlier = _spread(before.groups, groups, memory.corrections, memory.rows, memory.worth)
-    time = memory.times[-1] if batch.time is None else batch.time
-    lists = (np.array(memory.names, object), memory.times, memory.counts_as, *earlier)
-    others = lists[0] != batch.name
-    joined = [
-        np.concatenate([old[others], np.array([new], old.dtype)])
-        for old, new in zip(lists, (batch.name, time, 1.0, corrections, rows, worth), strict=True)
-    ]
-    kept = _remembered(joined[1], joined[4][:, 0], corrections.size, guarantee)
-    batch_names, *arrays = (each[kept] for each in joined)
-    times, counts_as, remembered, sizes, worths = arrays
+
+    old_corrections, old_rows, old_effective = _spread(
+        before.groups, groups, memory.corrections, memory.rows, memory.worth
+    )
+    old_names = np.array(memory.names, object)
+    others = old_names != batch.name
+
+    def with_batch(old: np.ndarray, new: object) -> np.ndarray:
+        """Append this batch's entry, and drop that of any earlier batch of its name."""
+        return np.concatenate([old[others], np.array([new], old.dtype)])
+
+    times = with_batch(memory.times, memory.times[-1] if batch.time is None else batch.time)
+    sizes = with_batch(old_rows, rows)
+    kept = _remembered(times, sizes[:, 0], corrections.size, guarantee)
     memory = BatchMemory(
-        tuple(batch_names), times, counts_as, remembered, sizes, worths, memory.owed
+        names=tuple(with_batch(old_names, batch.name)[kept]),
+        times=times[kept],
+        counts_as=with_batch(memory.counts_as, 1.0)[kept],
+        corrections=with_batch(old_corrections, corrections)[kept],
+        rows=sizes[kept],
+        worth=with_batch(old_effective, effective)[kept],
+        owed=memory.owed,
     )
     # The promise of `confidence` is about this batch's rows, so its own corrections are the least.
     blend = _blend(own, memory, groups, corrections if guarantee.confidence else None, guarantee)
@@ -142,7 +165,7 @@ async def adapted(
 
 
 def _first_memory(before: Calibration, guarantee: Guarantee, batch: Adaptation) -> BatchMemory:
-    owed = np.subtract(before.working_levels, guarantee.coverage).round(9)
+    deficits = np.subtract(before.working_levels, guarantee.coverage).round(9)
     return BatchMemory(
         names=("",),
         times=np.array([-np.inf]),
@@ -150,12 +173,12 @@ def _first_memory(before: Calibration, guarantee: Guarantee, batch: Adaptation) 
         corrections=before.corrections[None],
         rows=before.rows[None],
         worth=before.effective_rows[None],
-        owed=tuple(owed.tolist()),
+        owed=tuple(deficits.tolist()),
     )
 
 
 def _spread(old: Sequence[str], groups: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
-    """Arrays over the `old` groups, with NaN or 0 for the other `groups`."""
+    """Widen each array's last axis from 1 + `old` groups to 1 + `groups`, with NaN or 0."""
     places = np.append(0, pd.Index(groups, dtype=object).get_indexer(old) + 1)
     wider = [
         np.full((*a.shape[:-1], 1 + len(groups)), np.nan if a.dtype == float else 0, a.dtype)
@@ -167,7 +190,7 @@ def _spread(old: Sequence[str], groups: np.ndarray, *arrays: np.ndarray) -> list
 
 
 def _remembered(times: np.ndarray, rows: np.ndarray, size: int, guarantee: Guarantee) -> np.ndarray:
-    """The batches to keep, in order of time. Each has `size` corrections."""
+    """The positions of the batches to keep, oldest first. Each has `size` corrections."""
     order = np.argsort(times, kind="stable")
     order = order[ages(batch_weight(rows[order], guarantee.coverage[-1])) < _OLDEST]
     return order[-min(max(_MOST_CORRECTIONS // size, _FEWEST_BATCHES), _MOST_BATCHES) :]
@@ -180,6 +203,7 @@ def _blend(
     least: np.ndarray | None,
     guarantee: Guarantee,
 ) -> Calibration:
+    """Give `own` the weighted median of the remembered corrections, but no less than `least`."""
     weights = batch_weight(memory.rows, guarantee.coverage[-1])
     weights *= (memory.counts_as * 0.5 ** (ages(weights[:, 0]) / HALF_LIFE))[:, None]
     corrections = weighted_median(memory.corrections, weights[:, None, None, None])
@@ -193,20 +217,20 @@ def _blend(
         worth=memory.worth[:, has_own].copy(),
     )
     # A median of batches is about as sure as one of them. A forgotten group is left as pooled.
-    rows, worth = (
+    rows, effective = (
         np.rint((sizes * weights).sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-300))
         .clip(1)
         .astype(np.int64)
         for sizes in (memory.rows, memory.worth)
     )
     extra = max(rows[1:].sum() - rows[0], 0)
-    rows[0], worth[0] = rows[0] + extra, worth[0] + extra * (worth[0] == rows[0])
+    rows[0], effective[0] = rows[0] + extra, effective[0] + extra * (effective[0] == rows[0])
     return replace(
         own,
         corrections=corrections.copy(),
         rows=rows,
         groups=tuple(groups[has_own[1:]]),
-        independent=None if own.independent is None else worth,
+        independent=None if own.independent is None else effective,
         pooled_covered=None,
         outside=own.outside and max(round(own.outside * rows[0] / own.rows[0]), 1),
         memory=memory,
@@ -218,8 +242,8 @@ def _measured(
     blend: Calibration, covered: np.ndarray, own: Calibration, guarantee: Guarantee
 ) -> Calibration:
     """Ranks do not say how earlier batches' corrections cover today's rows, so that is counted."""
-    worth, level = own.effective_rows[0], guarantee.coverage[-1]
-    if wilson_interval(covered[-1] * worth, worth)[1] < lowest_acceptable(level):
+    effective, level = own.effective_rows[0], guarantee.coverage[-1]
+    if wilson_interval(covered[-1] * effective, effective)[1] < lowest_acceptable(level):
         warn(
             f"This batch is unlike the earlier ones: the adapted {level:.0%} intervals cover "
             f"{covered[-1]:.1%} of it. They will follow if more batches are like it. If you know "
@@ -228,5 +252,7 @@ def _measured(
         )
     # A correction that is one of these rows' scores covers that row for certain.
     certain = np.isin(blend.corrections[0], own.corrections[0]).sum(axis=(0, 2)) / own.rows[0]
-    mean = np.maximum(np.minimum(covered - certain, covered * worth / (worth + 1)), 0.5 / worth)
-    return replace(blend, measured=np.column_stack([mean, mean * (1 - mean) / (worth + 2)]))
+    mean = np.maximum(
+        np.minimum(covered - certain, covered * effective / (effective + 1)), 0.5 / effective
+    )
+    return replace(blend, measured=np.column_stack([mean, mean * (1 - mean) / (effective + 2)]))

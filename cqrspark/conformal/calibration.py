@@ -1,4 +1,4 @@
-"""What an adapted model remembers of its latest batches."""
+"""The corrections that a model stores, and what an adapted one remembers of its latest batches."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,18 +16,30 @@ from cqrspark.storable import check, check_array, storable
 @storable("batch_memory")
 @dataclass(frozen=True)
 class BatchMemory:
-    """The first axis runs over the batches, oldest first. The others are those of `Calibration`."""
+    """The latest batches' own corrections, of which adaptation takes a median.
+
+    Each array's first axis runs over the batches, oldest first. The saved format fixes the names.
+
+    Attributes:
+        names: The batches' names. The empty one stands for the calibration before the first batch.
+        times: The time of each batch's latest row.
+        counts_as: A factor on each batch's weight, which is 1 for an ordinary batch.
+        corrections: Each batch's own, as (batches, variants, tails, levels, 1 + groups).
+        rows: The numbers of rows, as (batches, 1 + groups).
+        worth: The effective sample sizes of those rows.
+        owed: The coverage deficit at each level. See `adaptation.next_level`.
+    """
 
     names: tuple[str, ...]
     times: np.ndarray
-    counts_as: np.ndarray  # so many batches
+    counts_as: np.ndarray
     corrections: np.ndarray
     rows: np.ndarray
     worth: np.ndarray
-    owed: tuple[float, ...]  # for each level: see `adaptation.next_level`
+    owed: tuple[float, ...]
 
     def check_fits(self, shape: tuple[int, ...]) -> None:
-        """`shape` is that of one batch's corrections."""
+        """Refuse arrays that do not fit `shape`, which is that of one batch's corrections."""
         count = len(self.names)
         check(count and len(self.owed) == shape[2], "batches")
         check_array(self.corrections, np.float64, (count, *shape), "batches")
@@ -40,22 +52,40 @@ class BatchMemory:
 @storable("calibration")
 @dataclass(frozen=True)
 class Calibration:
+    """The corrections of one kind of output, with the counts that they rest on.
+
+    An axis of 1 + groups holds all rows together, and then each of the `groups`.
+
+    Attributes:
+        rule: How the corrections turn bands into intervals.
+        corrections: An array of (variants, tails, levels, 1 + groups), in the score's unit. It is
+            NaN where a group is too small for its own.
+        rows: The numbers of calibration rows, (1 + groups,).
+        groups: The groups that have a correction of their own at some level, as text.
+        working_levels: The coverage levels, unless adaptation has moved them.
+        batches: The names of the latest batches that adaptation has seen.
+        independent: The effective sample sizes of `rows`, if keys or weights were counted.
+        pooled_covered: For each level, how many rows of the groups that are too small the pooled
+            correction covers.
+        outside: How many calibration labels lay outside `bounds`, if any did.
+        memory: The latest batches' corrections, once the model has adapted.
+        measured: The mean and variance of coverage, (levels, 2), where it was measured and is not
+            known from ranks.
+        by_weight: With weights, each score's distribution function, from which a new row gets the
+            correction for its weight. `corrections` then holds those of a row of mean weight.
+    """
+
     rule: Rule
-    # (variants, tails, levels, 1 + groups): all rows together, then each group; NaN if too small.
     corrections: np.ndarray
-    rows: np.ndarray  # calibration rows, along that last axis
+    rows: np.ndarray
     groups: tuple[str, ...]
-    working_levels: tuple[float, ...]  # the coverage levels, unless adaptation has moved them
-    batches: tuple[str, ...] = ()  # the latest batches that adaptation has seen
-    independent: np.ndarray | None = None  # what `rows` are worth, where keys were counted
-    # For each level: how many rows of the groups that are too small the pooled correction covers.
+    working_levels: tuple[float, ...]
+    batches: tuple[str, ...] = ()
+    independent: np.ndarray | None = None
     pooled_covered: np.ndarray | None = None
-    outside: int | None = None  # calibration labels outside the bounds
-    memory: BatchMemory | None = None  # with adaptation
-    # (levels, 2): the mean and variance of coverage, where it is measured and not known from ranks.
+    outside: int | None = None
+    memory: BatchMemory | None = None
     measured: np.ndarray | None = None
-    # With weights, for each score: its correction by the new row's weight. `corrections` then holds
-    # those of a row of mean weight.
     by_weight: tuple[WeightedEcdf, ...] | None = None
 
     def __post_init__(self) -> None:
@@ -84,13 +114,16 @@ class Calibration:
         return ~np.isnan(self.corrections[0, 0, level, 1:])
 
     def pooled_rows(self, level: int) -> int:
-        """The calibration rows whose group has no correction of its own."""
+        """How many calibration rows take the pooled correction, at the level with this index."""
         return int(self.rows[0] - self.rows[1:][self.has_own(level)].sum())
 
     def covers(
         self, scores: np.ndarray, keys: Any | None, weights: np.ndarray | None = None
     ) -> np.ndarray:
-        """(levels, rows), from scores (tails, levels, rows) and the rows' groups."""
+        """Mark the covered rows, as (levels, rows), from scores of (tails, levels, rows).
+
+        `keys` and `weights` are as for `for_rows`.
+        """
         return (scores <= self.for_rows(keys, weights)[0][0]).all(axis=0)
 
     @cached_property
@@ -100,7 +133,16 @@ class Calibration:
     def for_rows(
         self, keys: Any | None, weights: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's corrections, and whether any of them is the pooled one."""
+        """Look up each row's corrections.
+
+        Args:
+            keys: Each row's group as Arrow text, or None for a model without groups.
+            weights: Each row's weight, (rows,), if the model has weights.
+
+        Returns:
+            The corrections, as (variants, tails, levels, rows), and a mask of the rows that take a
+            pooled one. Where all rows get the same, the axis of rows has length one.
+        """
         positions = group_positions(self._group_index, keys)
         own = self.corrections[..., positions]
         too_small = np.isnan(own)
@@ -117,7 +159,10 @@ class Calibration:
 
 
 def group_positions(groups: pd.Index, keys: Any | None) -> np.ndarray:
-    """Counted from 1, with 0 for a row of no such group. Without keys, one 0 serves all rows."""
+    """Each row's position among the `groups`, counted from 1, or 0 if its group is not there.
+
+    `keys` are the rows' groups as Arrow text. Without them, a single 0 serves all rows.
+    """
     if keys is None:
         return np.zeros(1, np.int64)
     distinct = keys.dictionary_encode()

@@ -66,7 +66,7 @@ def interval_columns(levels: Sequence[float]) -> dict[str, Output]:
 
 
 def interval_values(intervals: Intervals, levels: Sequence[float]) -> dict[str, np.ndarray]:
-    """The values of `interval_columns`."""
+    """The values of the `interval_columns`, as an array of (rows,) for each name."""
     values = {PREDICTION.name(): intervals.prediction}
     for level, *bounds in zip(levels, intervals.lower, intervals.upper, strict=True):
         values.update(zip(bound_names(level), bounds, strict=True))

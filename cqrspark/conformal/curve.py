@@ -10,36 +10,53 @@ from functools import cached_property
 
 import numpy as np
 
+# Beyond the outermost knot, so many places reach as far as that knot lies from the median.
+_PLACES_PER_SIDE = 4
+# One side may have no width at all, so it counts as at least the whole range divided by this.
+_NARROWEST_SIDE = 16
+
 
 @dataclass(frozen=True)
 class Curve:
-    knots: np.ndarray  # (probabilities, rows), ascending in each row
-    probabilities: np.ndarray  # symmetric about a half, which is one of them
-    flat_unit: float = 1.0  # for a row whose knots are all equal
-    limits: tuple[float, float] = (-np.inf, np.inf)  # knots past them stand for labels at them
+    """Each row's predicted quantiles, joined by straight lines and continued past both ends.
+
+    Attributes:
+        knots: The quantiles in the label's unit, (probabilities, rows), ascending in each row.
+        probabilities: The knots' probabilities. They are symmetric about 0.5, and include it.
+        flat_unit: How far one place reaches in a row whose knots are all equal.
+        limits: The least and the greatest label. A knot past one stands for a label at it.
+    """
+
+    knots: np.ndarray
+    probabilities: np.ndarray
+    flat_unit: float = 1.0
+    limits: tuple[float, float] = (-np.inf, np.inf)
 
     @property
     def last(self) -> int:
+        """The place of the last knot. That of the first is 0."""
         return len(self.knots) - 1
 
     @cached_property
     def limited(self) -> "Curve":
+        """The curve with its knots clipped to the `limits`."""
         return Curve(np.clip(self.knots, *self.limits), self.probabilities, self.flat_unit)
 
     @cached_property
     def mirrored(self) -> "Curve":
-        """That of the negated label."""
+        """The curve of the negated label."""
         return Curve(-self.knots[::-1], self.probabilities, self.flat_unit)
 
     @cached_property
     def _tail_units(self) -> np.ndarray:
         """How far one place reaches below the first knot, and above the last."""
         low, middle, high = self.knots[[0, self.last // 2, -1]]
-        sides = np.maximum([middle - low, high - middle], (high - low) / 16) / 4
+        sides = np.maximum([middle - low, high - middle], (high - low) / _NARROWEST_SIDE)
+        sides = sides / _PLACES_PER_SIDE
         return np.where(sides > 0, sides, self.flat_unit)
 
     def values(self, places: np.ndarray) -> np.ndarray:
-        """`places` has the rows on its last axis, or one value for all."""
+        """The labels at `places`, whose last axis holds the rows, or one place for all rows."""
         inside = np.clip(places, 0, self.last)
         left, rows = np.minimum(inside.astype(int), self.last - 1), np.arange(self.knots.shape[1])
         low, high = self.knots[left, rows], self.knots[left + 1, rows]
@@ -76,7 +93,10 @@ class Curve:
         return middle + shift, np.sqrt(variance)
 
     def between(self, low: np.ndarray, high: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        """Places that divide the probability from `low` to `high` in the ratio of `draws`."""
+        """Draw a place for each row from `low` to `high`, evenly in predicted probability.
+
+        `draws` are uniform between 0 and 1. All arrays are (rows,).
+        """
         tail, steps = self.probabilities[0], np.arange(self.last + 1)
 
         def probability(places: np.ndarray) -> np.ndarray:

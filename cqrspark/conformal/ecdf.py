@@ -1,4 +1,4 @@
-"""Some of the sorted scores, each with the exact weight of the rows up to it.
+"""Weighted distribution functions: sorted scores, each with the exact weight of the rows up to it.
 
 A weighted correction depends on the new row's own weight, and a distribution on its threshold, so
 neither is one number. Small sets keep every score that matters, and large ones a bounded grid.
@@ -13,34 +13,60 @@ import pandas as pd
 
 from cqrspark.storable import check, check_array, storable
 
-_MOST_STEPS = 2_000_000  # of all groups together, roughly
-_SLACK = 1 - 1e-12  # so that 0.9 of 20 is 18
+# All groups together keep roughly so many steps at most, which bounds a saved model's size.
+_MOST_STEPS = 2_000_000
+# Within that, a group's grid has at least the first number of slots. It has at most the second for
+# a whole distribution, and the third for the upper tail that corrections come from.
+_MIN_SLOTS, _DISTRIBUTION_SLOTS, _TAIL_SLOTS = 16, 512, 1024
+# A tail holds a small share of the rows, so a set with so many rows for each slot keeps all of it.
+_ROWS_PER_TAIL_SLOT = 20
+# A tail's slots widen on the scale of so many rows past its start.
+_FINEST_ROWS = 32
+# Rounding must not cost a rank: 0.9 of 20 rows has to be 18.
+_SLACK = 1 - 1e-12
 
 
 class EcdfGrid(NamedTuple):
-    """Which scores are kept: those at which the weight so far enters another of the `slots`."""
+    """Which scores are kept: those at which the weight so far enters another of the `slots`.
 
-    level: float | None  # only the scores from this share up matter; None for a distribution
+    Attributes:
+        level: Only the scores from this share of the weight upwards matter. It is None if the whole
+            distribution does.
+        slots: The number of parts into which the weight is cut.
+        whole_rows: A set with at most so many rows skips no score that matters.
+    """
+
+    level: float | None
     slots: int
-    whole_rows: int  # up to so many rows, no score is skipped
+    whole_rows: int
 
     @classmethod
     def of(cls, level: float | None, groups: int) -> "EcdfGrid":
-        slots = int(np.clip(_MOST_STEPS // groups, 16, 512 if level is None else 1024))
-        return cls(level, slots, slots if level is None else 20 * slots)
+        """The grid for each of so many groups. More groups get fewer slots each."""
+        most = _DISTRIBUTION_SLOTS if level is None else _TAIL_SLOTS
+        slots = int(np.clip(_MOST_STEPS // groups, _MIN_SLOTS, most))
+        return cls(level, slots, slots if level is None else _ROWS_PER_TAIL_SLOT * slots)
 
     def keeps(self, before: Any, reached: Any, total: Any, rows: Any, maths: Any = np) -> Any:
-        """For arrays of doubles, or for Spark's columns with its functions as `maths`."""
+        """Mark the scores to keep. The arguments are arrays of doubles, or Spark's columns.
+
+        Args:
+            before: The weight of the smaller scores.
+            reached: That weight together with the score's own.
+            total: The weight of the score's whole set.
+            rows: The number of rows in that set.
+            maths: NumPy for arrays, and `pyspark.sql.functions` for columns.
+        """
         start = (self.level or 0.0) * (1 - 1e-9) * total
 
         def slot(weight: Any) -> Any:
-            if self.level is None:  # finer in both tails
+            if self.level is None:  # A distribution's slots are finer in both tails.
                 share = weight / total
                 return maths.ceil(
                     self.slots / 4 * (2 * share + maths.sqrt(share) + 1 - maths.sqrt(1 - share))
                 )
             # It is finest just past the start, where rows of ordinary weight find their correction.
-            past = (weight - start + maths.abs(weight - start)) * rows / total / 32
+            past = (weight - start + maths.abs(weight - start)) * rows / total / _FINEST_ROWS
             return maths.ceil(self.slots * (1 - 1 / maths.sqrt(1 + past)))
 
         is_step = (rows <= self.whole_rows) | (slot(reached) > slot(before)) | (reached >= total)
@@ -50,12 +76,22 @@ class EcdfGrid(NamedTuple):
 @storable("steps")
 @dataclass(frozen=True)
 class WeightedEcdf:
-    """For several sets of rows, the *cells*. Each cell's last step is its largest score."""
+    """The weighted empirical distribution functions of several sets of rows, the *cells*.
 
-    starts: np.ndarray  # where each cell's steps begin, and then their end
+    A *step* is a score that was kept. The cells' steps lie end to end, ascending within each cell,
+    and a cell's last step is its largest score. A method's `cells` give the cell of each new row.
+
+    Attributes:
+        starts: Where each cell's steps begin, and then where the last cell's end, (cells + 1,).
+        scores: Each step's score, (steps,).
+        below: The weight of the cell's rows with a smaller score, (steps,).
+        reached: That weight together with the score's own, (steps,).
+    """
+
+    starts: np.ndarray
     scores: np.ndarray
-    below: np.ndarray  # the weight of the smaller scores
-    reached: np.ndarray  # with the score's own
+    below: np.ndarray
+    reached: np.ndarray
 
     def __post_init__(self) -> None:
         check_array(self.starts, np.int64, (None,), "steps")
@@ -65,6 +101,7 @@ class WeightedEcdf:
 
     @classmethod
     def of_sorted(cls, cells: np.ndarray, *arrays: np.ndarray) -> "WeightedEcdf":
+        """Build it from the steps' cells, scores, `below` and `reached`, by cell and score."""
         starts = np.append(0, np.bincount(cells).cumsum())
         return cls(starts, *(np.array(each, np.float64) for each in arrays))
 
@@ -72,7 +109,7 @@ class WeightedEcdf:
     def of(
         cls, cells: np.ndarray, scores: np.ndarray, weights: np.ndarray, grid: EcdfGrid
     ) -> "WeightedEcdf":
-        """From rows held in memory."""
+        """Build it from each row's cell, score and weight, keeping the steps that `grid` keeps."""
         own = pd.Series(weights, dtype=float).groupby([cells, scores]).sum()
         reached = own.groupby(level=0).cumsum()
         below = reached.groupby(level=0).shift(fill_value=0.0).to_numpy()
@@ -83,7 +120,7 @@ class WeightedEcdf:
 
     @classmethod
     def joined(cls, parts: Sequence["WeightedEcdf"], wanted: np.ndarray) -> "WeightedEcdf":
-        """The cells of all the parts in a row, as far as the mask `wanted` marks them."""
+        """Lay the parts' cells end to end, and keep those that the mask `wanted` marks."""
         sizes = np.concatenate([np.diff(part.starts) for part in parts])
         arrays = zip(*((part.scores, part.below, part.reached) for part in parts), strict=True)
         kept = (np.concatenate(each)[wanted.repeat(sizes)] for each in arrays)
@@ -94,16 +131,23 @@ class WeightedEcdf:
 
     @property
     def totals(self) -> np.ndarray:
+        """The whole weight of each cell, (cells,)."""
         return self.reached[self.starts[1:] - 1]
 
     def correction(self, cells: np.ndarray, level: float, weights: np.ndarray) -> np.ndarray:
-        """The least score that reaches `level` of all the weight, the new row's included."""
+        """For each new row, the least score that reaches `level` of the weight, its own included.
+
+        It is infinite for a row that is so heavy that no score does.
+        """
         total = self.reached[self.starts[cells + 1] - 1]
         needed = level * _SLACK * (total + weights)
         return np.where(needed <= total, self._reaching(cells, needed), np.inf)
 
     def share_up_to(self, cells: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The conformal distribution function. The new row counts half."""
+        """The share of the weight at or under each new row's score. Half its own weight counts.
+
+        This is the conformal distribution function. Skipped scores are spread evenly between steps.
+        """
         after = self._search(self.scores, cells, np.nextafter(scores, np.inf))
         first, last = self.starts[cells], self.starts[cells + 1] - 1
         left, right = np.maximum(after - 1, first), np.minimum(after, last)
@@ -114,6 +158,7 @@ class WeightedEcdf:
         return (np.where(after > first, weight, 0) + weights / 2) / (self.reached[last] + weights)
 
     def quantile(self, cells: np.ndarray, share: float | np.ndarray) -> np.ndarray:
+        """The least kept score that reaches this share of the weight, in each of the `cells`."""
         return self._reaching(cells, share * self.reached[self.starts[cells + 1] - 1])
 
     def points(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

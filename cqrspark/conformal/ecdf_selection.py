@@ -21,7 +21,12 @@ from cqrspark.errors import SourceChangedError
 from cqrspark.spark.aggregates import collect
 from cqrspark.spark.selection.groups import as_frame, group_places
 
-_SAMPLE_ROWS, _BUCKET_ROWS, _MOST_BUCKETS, _MOST_CELLS = 500, 2000, 50_000, 2_000_000
+# The sample only places and scales the buckets, so a small one will do.
+_SAMPLE_ROWS = 500
+# The largest group has about so many rows in a bucket, which are quick to sort.
+_BUCKET_ROWS = 2000
+# The driver collects a row for each bucket. These bound them for one group, and for all together.
+_MOST_BUCKETS, _MOST_CELLS = 50_000, 2_000_000
 
 
 async def select_ecdf(
@@ -32,9 +37,13 @@ async def select_ecdf(
     groups: tuple[str, pa.Array] | None = None,
     heaviest: float | None = None,
 ) -> WeightedEcdf:
-    """A cell for each group. With `heaviest`, the largest of them, the rows have a `weight`.
+    """The weighted distribution function of a column, with a cell for each group.
 
-    `level` is as for `EcdfGrid`, and the other arguments are as for `select_ranks`.
+    Args:
+        level: As for `EcdfGrid`.
+        sizes: The number of rows in each group, or in the whole frame if there are no groups.
+        groups: The name of the groups' column, and its values in the order of `sizes`.
+        heaviest: The greatest value of the column `weight`, or None if the rows have no weights.
     """
     grid, weight, exponent = EcdfGrid.of(level, len(sizes)), F.lit(1).cast("long"), 0
     if heaviest:
@@ -87,7 +96,7 @@ async def select_ecdf(
 
 
 async def _bucket(frame: DataFrame, column: str, count: int) -> Column:
-    """It never falls as the value rises, since no rounded step of it does."""
+    """Each row's bucket, of about `count`. Even as rounded, it never falls as the value rises."""
     sample = np.empty(0)
     if count:
         sample = doubles((await collect(frame.select(column).limit(_SAMPLE_ROWS)))[column])

@@ -3,10 +3,17 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+# Summing the exact law costs a term a row. Beyond so many, a Beta of equal variance is as good.
+_MOST_EXACT_ROWS = 2000
+# Unlucky calibration excuses a shortfall of at most one standard error of so many rows.
+_EXCUSED_ROWS = 100
+# To allow for few keys, the normal and Student's quantiles are compared at this probability.
+_CAUTION_LEVEL = 0.99
+
 
 def wilson_interval(covered: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A 95% confidence interval for the coverage of rows like these."""
-    z, rows = 1.959964, np.asarray(rows, float)  # covered * rows can overflow as an integer
+    """The ends of a 95% confidence interval for coverage, from counts of covered and all rows."""
+    z, rows = 1.959964, np.asarray(rows, float)  # As integers, covered * rows could overflow.
     centre = (covered + z * z / 2) / (rows + z * z)
     half = z * np.sqrt(covered * (rows - covered) / rows + z * z / 4) / (rows + z * z)
     return np.maximum(centre - half, 0), np.minimum(centre + half, 1)
@@ -20,21 +27,27 @@ def shortfall_p_value(
     tolerance: float,
     independent: ArrayLike | None = None,
 ) -> np.ndarray:
-    """The chance that a sound model covers this few rows, after forgiving `tolerance` of them.
+    """The chance that a sound model covers this few rows.
 
     A sound model's true coverage is itself random, Beta distributed through its calibration rows,
     so the count is beta-binomial. A plain binomial would condemn most models on a large night.
-    The rows count as so many `independent` ones.
+
+    Args:
+        covered: How many of the `rows` were covered.
+        target: The coverage level.
+        calibration_rows: How many independent rows the correction rests on.
+        tolerance: A further share of the rows that is counted as covered.
+        independent: The effective sample size of the `rows`, if they are not independent.
     """
     from scipy.stats import beta, betabinom
 
     count, size = _forgiven(covered, rows, tolerance, independent)
     count, size, level, weight = np.broadcast_arrays(count, size, target, calibration_rows)
     a, b = level * (weight + 1.0), (1 - level) * (weight + 1.0)
-    # Summing the exact law costs a term a row. For many rows a Beta of equal variance is as good.
+    # The Beta distribution of this size has the variance of the beta-binomial share.
     matched = (a + b) * (size - 1) / (a + b + size) + 1e-9
     p_values = np.array(beta.cdf((count + 0.5) / size, level * matched, (1 - level) * matched))
-    exact = size <= 2000
+    exact = size <= _MOST_EXACT_ROWS
     if exact.any():
         cases = np.column_stack([count[exact], size[exact], a[exact], b[exact]])
         distinct, position = np.unique(cases, axis=0, return_inverse=True)
@@ -43,9 +56,9 @@ def shortfall_p_value(
 
 
 def lowest_acceptable(target: ArrayLike) -> np.ndarray:
-    """The most that unlucky calibration may excuse: a standard error of a hundred rows."""
+    """The lowest true coverage that unlucky calibration may excuse, for each target level."""
     level = np.asarray(target)
-    return np.maximum(level - np.sqrt(level * (1 - level) / 100), 0)
+    return np.maximum(level - np.sqrt(level * (1 - level) / _EXCUSED_ROWS), 0)
 
 
 def unacceptable_p_value(
@@ -80,12 +93,15 @@ def observed_effective_rows(rows: int, coverage: float, keys: int, spread: float
     if keys < 2 or spread <= 0:
         return rows if keys > 1 and 0 < coverage < 1 else 0
     variance = spread / rows**2 * keys / (keys - 1)
-    caution = (norm.ppf(0.99) / t.ppf(0.99, keys - 1)) ** 2
+    caution = (norm.ppf(_CAUTION_LEVEL) / t.ppf(_CAUTION_LEVEL, keys - 1)) ** 2
     return min(coverage * (1 - coverage) / variance * caution, rows)
 
 
 def discoveries(p_values: np.ndarray, false_alarm_rate: float) -> np.ndarray:
-    """Holm's procedure: the chance of even one false discovery stays within the rate."""
+    """Mark the significant p-values by Holm's procedure.
+
+    The chance of even one false discovery stays within `false_alarm_rate`.
+    """
     order = np.argsort(p_values)
     passes = p_values[order] * np.arange(len(order), 0, -1) <= false_alarm_rate
     found = np.empty(len(order), bool)

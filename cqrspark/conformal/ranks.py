@@ -54,21 +54,23 @@ def rows_needed(level: Fraction, confidence: float | None = None) -> int:
 
 
 def independent_rows(rows: ArrayLike, squares: ArrayLike) -> np.ndarray:
-    """How many independent rows these are worth, if the rows of a key all move together.
+    """The effective sample size of so many rows, if the rows of a key all move together.
 
     `squares` is the sum over the keys of their rows squared. This is Kish's effective size: the
     number of keys if they are equally large, and fewer if not.
     """
-    worth = np.rint(np.multiply(rows, np.divide(rows, np.maximum(squares, 1.0))))
-    return np.clip(worth, 1, rows).astype(np.int64)
+    effective = np.rint(np.multiply(rows, np.divide(rows, np.maximum(squares, 1.0))))
+    return np.clip(effective, 1, rows).astype(np.int64)
 
 
 def independent_in(keys: np.ndarray) -> int:
+    """The effective sample size of rows with these keys, which are (rows,)."""
     sizes = np.unique(keys, return_counts=True)[1]
     return int(independent_rows(len(keys), np.square(sizes, dtype=float).sum()))
 
 
 def kth_smallest(scores: np.ndarray, rank: int) -> float:
+    """The score of this rank, where the smallest has the rank 1."""
     return float(np.partition(scores, rank - 1)[rank - 1])
 
 

@@ -16,10 +16,19 @@ from cqrspark.storable import check, storable
 
 
 class Intervals(NamedTuple):
-    prediction: np.ndarray  # (rows,)
-    lower: np.ndarray  # (levels, rows)
+    """Some rows' calibrated intervals, in the label's unit.
+
+    Attributes:
+        prediction: The median, moved into the narrowest interval, (rows,).
+        lower: The lower bounds, (levels, rows).
+        upper: The upper bounds, (levels, rows).
+        collapsed: A mask of the rows whose corrected bounds had crossed at some level, (rows,).
+    """
+
+    prediction: np.ndarray
+    lower: np.ndarray
     upper: np.ndarray
-    collapsed: np.ndarray  # (rows,)
+    collapsed: np.ndarray
 
 
 @storable("rule")
@@ -32,6 +41,17 @@ class Rule:
     Where that can happen, a second variant holds the plain cqr scores. It serves every flat row,
     and all rows once any calibration row is flat. That choice treats the new row and the
     calibration rows alike, so the guarantee survives it.
+
+    Attributes:
+        method: The name of a conformity score in `scores.METHODS`.
+        symmetric: False calibrates each tail by itself.
+        unit_floor: The least width that a score divides by, in the label's unit.
+        lowest: No bound lies under this.
+        highest: No bound lies over this.
+        never_negative: Whether no training label was negative. See `given`.
+        origin: The label's zero, if its errors are in proportion to its size.
+        by_width: Whether rows differ so much in scale that cqr is scored as cqr-r.
+        tied: The labels that a band's edges are snapped to. Whole labels also get whole bounds.
     """
 
     method: str = "cqr"
@@ -39,16 +59,17 @@ class Rule:
     unit_floor: float = 0.0
     lowest: float = -np.inf
     highest: float = np.inf
-    never_negative: bool | None = None  # no training label was negative: see `given`
-    origin: float | None = None  # the label's zero, if its errors are in proportion to it
-    by_width: bool | None = None  # rows differ so much in scale that cqr is scored as cqr-r
-    tied: TiedLabels | None = None  # edges are snapped to these, and whole labels get whole bounds
+    never_negative: bool | None = None
+    origin: float | None = None
+    by_width: bool | None = None
+    tied: TiedLabels | None = None
 
     def __post_init__(self) -> None:
         check(self.method in METHODS and self.lowest <= self.highest, "method")
 
     @property
     def score(self) -> ConformityScore:
+        """The conformity score that the method and its options come to."""
         if self.is_proportional:
             return Proportional(self.unit_floor, self.origin or 0.0)
         method = "cqr-r" if self.by_width and self.method == "cqr" else self.method
@@ -56,6 +77,7 @@ class Rule:
 
     @property
     def is_proportional(self) -> bool:
+        """Whether cqr measures a miss as a share of the band's edge. See `scores.Proportional`."""
         return self.method == "cqr" and self.origin is not None and not self.by_width
 
     def given(
@@ -79,13 +101,14 @@ class Rule:
         return 2 if may_be_flat else 1, 1 if self.symmetric else 2
 
     def rank(self, rows: int, coverage: float, confidence: float | None = None) -> int:
+        """The rank of the correction among so many scores. If it is above `rows`, there is none."""
         level = ranks.tail_level(coverage, self.symmetric)
         return ranks.conformal_rank(rows, level, self._tail_confidence(confidence))
 
     def ranks(
         self, rows: np.ndarray, independent: np.ndarray, coverage: float, confidence: float | None
     ) -> np.ndarray:
-        """`rank` for several sets of rows, each worth so many `independent` ones.
+        """The `rank` in several sets of rows, given their sizes and effective sizes, each (sets,).
 
         Confidence rests on the independent rows alone, so their rank is scaled up to all the rows.
         """
@@ -102,6 +125,10 @@ class Rule:
         remedy: str,
         independent: int | None = None,
     ) -> None:
+        """Raise a `DataError` that ends with the `remedy`, unless the rows give a correction.
+
+        With `confidence`, their effective sample size `independent` has to be enough too.
+        """
         level = ranks.tail_level(coverage, self.symmetric)
         needed = ranks.rows_needed(level, self._tail_confidence(confidence))
         asked = f"coverage {coverage}" + (f" at confidence {confidence}" if confidence else "")
@@ -123,7 +150,7 @@ class Rule:
         return bool(self.tied and self.tied.is_whole)
 
     def conformity(self, band: Band, label: np.ndarray, limits: Limits = NO_LIMITS) -> np.ndarray:
-        """The rows' conformity scores."""
+        """The conformity scores of labels of (rows,), as (variants, tails, levels, rows)."""
         band, (down, up) = self._snapped(band, limits), self.to_reach(label)
         sides = [score.of_labels(band, down) for score in (self.score, Cqr())[: self.shape[0]]]
         if (down != up).any():
@@ -145,7 +172,7 @@ class Rule:
         width = high - low
         new_low = self.tied.snapped(low, width, limits.lowest)
         new_high = -self.tied.mirrored.snapped(-high, width, -limits.highest)
-        if self.score.may_be_flat:  # a side that is a unit must not shrink to nothing
+        if self.score.may_be_flat:  # A side that serves as a unit must not shrink to nothing.
             new_low = np.where(new_low < band.median, new_low, np.minimum(new_low, band.low))
             new_high = np.where(new_high > band.median, new_high, np.maximum(new_high, band.high))
         return Band(new_low, np.clip(median, new_low, new_high), new_high)
@@ -176,12 +203,14 @@ class Rule:
         confidence: float | None = None,
         independent: int | None = None,
     ) -> tuple["Rule", np.ndarray]:
-        """Calibrate on rows held in memory. The corrections' last axis has length one."""
+        """Calibrate on rows held in memory, whose effective sample size is `independent`.
+
+        Returns:
+            The settled rule, and its corrections as (variants, tails, levels, 1).
+        """
         self.check_rows(len(label), max(coverage), confidence, "Use more rows.", independent)
-        values, sizes = (
-            self.conformity(band, label),
-            np.array([[len(label)], [independent or len(label)]]),
-        )
+        values = self.conformity(band, label)
+        sizes = np.array([[len(label)], [independent or len(label)]])
         wanted = np.concatenate([self.ranks(sizes[0], sizes[1], c, confidence) for c in coverage])
         rule, wanted = self.given(int((label < 0).sum()), wanted, len(label))
         corrections = np.empty((*values.shape[:3], 1))
@@ -192,6 +221,11 @@ class Rule:
     def intervals(
         self, band: Band, corrections: np.ndarray, limits: Limits = NO_LIMITS
     ) -> Intervals:
+        """Move the bands by their corrections, to intervals that are nested and within all limits.
+
+        `corrections` are (variants, tails, levels, rows). A last axis of length one serves all
+        rows.
+        """
         chosen, median, band = corrections[0], band.median, self._snapped(band, limits)
         if self.shape[0] == 2:
             chosen = np.where(self.score.flat(band), corrections[1], chosen)

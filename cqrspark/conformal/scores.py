@@ -1,4 +1,4 @@
-"""A conformity score, beside its inverse."""
+"""The conformity scores, each beside its inverse."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -14,12 +14,17 @@ class ConformityScore(ABC):
     """How far a label lies outside its band, in some unit on each side.
 
     A score of that form only names its `units`. Any other overrides `of_labels` and `inverse`.
-    Every array is (levels, rows).
+    Bands, scores and bounds are (levels, rows).
+
+    Attributes:
+        name: The value of the setting `method` that chooses this score.
+        may_be_flat: Whether a unit can be zero.
+        floor: The least unit that the score divides by.
     """
 
-    name: ClassVar[str]  # the setting `method`
-    may_be_flat: ClassVar[bool] = True  # whether a unit can be zero
-    floor: float = 0.0  # under the units
+    name: ClassVar[str]
+    may_be_flat: ClassVar[bool] = True
+    floor: float = 0.0
 
     @abstractmethod
     def units(self, band: Band) -> tuple[np.ndarray, np.ndarray]:
@@ -42,7 +47,7 @@ class ConformityScore(ABC):
         lower, upper = band.low - down * below, band.high + up * above
         if (crossed := lower > upper).any():
             # The score is lowest where the two sides' excess distances meet.
-            with np.errstate(invalid="ignore"):  # other rows may be unbounded
+            with np.errstate(invalid="ignore"):  # Other rows may be unbounded.
                 meeting = upper + (lower - upper) * (above / (below + above))
             lower, upper = np.where(crossed, meeting, lower), np.where(crossed, meeting, upper)
         return lower, upper, crossed

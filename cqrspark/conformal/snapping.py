@@ -1,4 +1,4 @@
-"""Keeping a hair from deciding whether a tied label is covered.
+"""Snapping a band's edges to tied labels, so that a tiny error does not decide their coverage.
 
 Half of a shop's days may sell nothing. One model puts their lower edge at 0 and the next at 0.0004,
 so a correction that covers every zero for the first covers none for the second. An edge that is
@@ -12,13 +12,15 @@ import numpy as np
 
 from cqrspark.storable import check_array, storable
 
-# The share of the rows that make the least or the greatest label a limit, as in `LabelScale`.
+# The least or the greatest label is a limit if this share of the rows has it, and at least so many
+# rows, as in `LabelScale`.
 _LIMIT_SHARE, _LIMIT_ROWS = 0.005, 3
 # A rarer label between the limits moves coverage too little to matter.
 _INNER_SHARE = 0.05
 # A tied label's gap is the distance to the nearest so many of the other labels. For counts it is 1.
 _NEAREST_SHARE = 0.01
-# How near is near, in gaps. Learners blur a limit most, since so many labels pile up there.
+# An edge is near a tied label within so many gaps. Learners blur a limit most, since so many labels
+# pile up there.
 _LIMIT_REACH, _INNER_REACH = 0.5, 0.05
 # Rows differ in scale, so this share of a row's own band is near a limit too.
 _WIDTH_REACH = 0.05
@@ -27,12 +29,22 @@ _WIDTH_REACH = 0.05
 @storable("tied_labels")
 @dataclass(frozen=True)
 class TiedLabels:
-    """The values that many training labels share. A *reach* is in the label's unit."""
+    """The values that many training labels share.
 
-    is_whole: bool  # every label is a whole number, and so every whole number counts as tied
-    limits: np.ndarray  # the least and the greatest label, or an infinity where it is not tied
+    An edge within a value's *reach*, which is in the label's unit, is moved onto that value.
+
+    Attributes:
+        is_whole: Whether every label is a whole number. Every whole number then counts as tied.
+        limits: The least and the greatest label, or an infinity where that one is not tied.
+        limit_reaches: The reaches of those two.
+        inner: The other tied labels. There are none if `is_whole`.
+        inner_reaches: Their reaches.
+    """
+
+    is_whole: bool
+    limits: np.ndarray
     limit_reaches: np.ndarray
-    inner: np.ndarray  # the other tied labels, unless `is_whole`
+    inner: np.ndarray
     inner_reaches: np.ndarray
 
     def __post_init__(self) -> None:
@@ -43,13 +55,13 @@ class TiedLabels:
 
     @classmethod
     def none(cls, is_whole: bool = False) -> "TiedLabels":
-        """No limits, and no ties but the whole numbers if `is_whole`."""
+        """Make one with no tied limits, and no ties but the whole numbers if `is_whole`."""
         reaches = np.full(2, _LIMIT_REACH * is_whole)
         return cls(is_whole, np.array([-np.inf, np.inf]), reaches, np.empty(0), np.empty(0))
 
     @classmethod
     def learn(cls, label: np.ndarray) -> "TiedLabels | None":
-        """From the training labels, (rows,). None if they are neither whole nor tied."""
+        """Find the ties in the training labels, (rows,), or None if they have none to snap to."""
         values, counts = np.unique(label, return_counts=True)
         is_whole = bool((values == np.rint(values)).all())
         is_limit = counts[[0, -1]] >= max(_LIMIT_ROWS, _LIMIT_SHARE * len(label))
@@ -70,7 +82,7 @@ class TiedLabels:
 
     @cached_property
     def mirrored(self) -> "TiedLabels":
-        """Those of the negated label, whose lower edges are this label's upper edges."""
+        """The ties of the negated label, whose lower edges are this label's upper edges."""
         limits, reaches = -self.limits[::-1], self.limit_reaches[::-1]
         return TiedLabels(self.is_whole, limits, reaches, -self.inner, self.inner_reaches)
 

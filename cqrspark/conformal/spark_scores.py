@@ -144,14 +144,12 @@ class SparkScores(ScoredRows):
         handle = shipping.shipped(spark, function)
         result = batch_column(spark, _applied, handle, batch, {"value": "double"})
         changed = copy.copy(self)
-        changed.frame, changed._counted = (
-            self.frame.withColumn(name, result["value"]),
-            self._counted,
-        )
+        changed.frame = self.frame.withColumn(name, result["value"])
+        changed._counted = self._counted
         return changed
 
     async def confirm_unchanged(self) -> None:
-        """Without a cache each query reads the source again, so that is checked once more."""
+        """Raise if the source has changed. Only uncached rows can, since each query reads them."""
         if not caching.is_cached(self.frame):
             self._given.part.confirm(await RowChecksum.of(self._given.part.frame))
 
@@ -215,7 +213,7 @@ async def _count(frame: DataFrame, given: CalibrationRows) -> _Counted:
 
 
 def _in_order_of(figures: pa.Table, groups: pa.Table) -> np.ndarray:
-    """(figures, groups), from a table of `group` and then some figures."""
+    """Turn a table of `group` and some figures into (figures, groups), in the order of `groups`."""
     table = figures.sort_by("group")
     if not table["group"].equals(groups["group"]):
         raise SourceChangedError

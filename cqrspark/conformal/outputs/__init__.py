@@ -1,1 +1,1 @@
-"""The kinds of calibrated output. Each is one file or folder here: see `calibrator.py`."""
+"""The kinds of calibrated output. Each is one file or folder here: see `../calibrator.py`."""

@@ -27,7 +27,12 @@ from cqrspark.data.batch import Batch
 
 @dataclass(frozen=True)
 class IntervalCalibrator(Calibrator):
-    """`lowest` is the lower limit that the user gave in `bounds`, or -inf."""
+    """Calibrates the band, and adds the prediction and each level's two bounds.
+
+    Attributes:
+        guarantee: What the intervals promise.
+        lowest: The lower limit that the user gave in `bounds`, or -inf.
+    """
 
     position, kinds_of_column, needs_curve = 0, (PREDICTION, LOWER, UPPER), False
 

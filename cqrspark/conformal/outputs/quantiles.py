@@ -82,7 +82,8 @@ class QuantileCalibrator(Calibrator):
                 # A small group's levels, or the two sides, may cross. Moving outwards is safe.
                 values = np.maximum(values, -found[0][0]) if found else values
                 found.append((sign * np.maximum.accumulate(values))[::sign])
-        bounds = np.concatenate(found[::-1]) + 0.0  # (quantiles, rows), without -0.0
+        # The bounds are (quantiles, rows). Adding zero turns -0.0 into 0.0.
+        bounds = np.concatenate(found[::-1]) + 0.0
 
         is_open = np.isinf(bounds)
         lowest = np.where(is_open, self.lowest, rule.lowest)

@@ -27,7 +27,12 @@ _SAMPLE_ROWS = 30_000
 
 @dataclass(frozen=True)
 class DistributionCalibrator(Calibrator):
-    """`ties` are the calibration labels' tied values, once it is `prepared`."""
+    """Stores a `Distribution` of the calibration labels' places, and adds no column.
+
+    Attributes:
+        guarantee: The intervals' guarantee, which decides which groups are large enough.
+        ties: The calibration labels' tied values, once the calibrator is `prepared`.
+    """
 
     position = 20
 

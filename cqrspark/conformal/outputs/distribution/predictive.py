@@ -21,7 +21,16 @@ from cqrspark.storable import check, storable
 @storable("distribution")
 @dataclass(frozen=True)
 class Distribution:
-    places: WeightedEcdf  # of the calibration labels: all together, then for each of the groups
+    """Turns a row's predicted curve into calibrated probabilities and quantiles.
+
+    Attributes:
+        places: The distribution of the calibration labels' places. Its first cell is for all rows
+            together, and one follows for each of the groups.
+        groups: The groups that have a distribution of their own, as text.
+        ties: The values that many calibration labels share.
+    """
+
+    places: WeightedEcdf
     groups: tuple[str, ...]
     ties: Ties
 
@@ -40,7 +49,13 @@ class Distribution:
         weights: np.ndarray | None,
         strictly: bool = False,
     ) -> np.ndarray:
-        """P(y <= threshold), or `strictly` P(y < threshold)."""
+        """Each row's P(y <= threshold), or with `strictly` its P(y < threshold), as (rows,).
+
+        Args:
+            thresholds: One for each row, in the label's unit.
+            keys: Each row's group as Arrow text, if the model has groups.
+            weights: Each row's weight, if the model has weights.
+        """
         if strictly:
             places = np.nextafter(curve.places(self.ties.under(thresholds)), -np.inf)
         else:
@@ -53,10 +68,10 @@ class Distribution:
     def probability_above(
         self, forecast: Forecast, rule: Rule, thresholds: np.ndarray, batch: Batch
     ) -> np.ndarray:
-        """P(y > threshold), (rows,). It is NaN for a row without a band or without a threshold.
+        """Each row's P(y > threshold), (rows,). It is NaN for a row without a band or threshold.
 
         Args:
-            rule: That of the intervals, with the label's limits.
+            rule: The intervals' rule, which holds the label's limits.
             batch: The rows, with any groups and weights.
         """
         curve, limits, is_missing = forecast.curve, forecast.limits, np.isnan(thresholds)
@@ -68,7 +83,7 @@ class Distribution:
         return np.select(cases, [np.nan, 0.0, 1.0], 1 - below)
 
     def quantiles(self, curve: Curve, shares: np.ndarray, keys: Any | None) -> np.ndarray:
-        """(shares, rows)."""
+        """Each row's calibrated quantiles at the probabilities `shares`, as (shares, rows)."""
         cells, rows = np.unique(group_positions(self._group_index, keys), return_inverse=True)
         places = np.array([self.places.quantile(cells, share) for share in shares])
         return self.ties.labels(curve.values(places[:, rows]))
@@ -77,7 +92,11 @@ class Distribution:
 def blended_distribution(
     old: Distribution, new: Distribution, share: float, groups: Collection[str]
 ) -> Distribution:
-    """`share` of the new one. A group that only one has stays as it is, if it is among `groups`."""
+    """Mix two distributions, of which the new one gets the weight `share`.
+
+    A group that only the new one has is taken as it is. So is one that only the old one has, if it
+    is among `groups`.
+    """
     names = sorted({*new.groups, *(set(old.groups) & set(groups))})
     parts, totals, shares = [], np.zeros(1 + len(names)), np.zeros(1 + len(names))
     for each, weight in ((old, 1 - share), (new, share)):

@@ -12,20 +12,31 @@ import numpy as np
 
 from cqrspark.storable import check_array, storable
 
-LOOKED_AT = 5000  # distinct labels, the commonest first
+# The driver collects only so many distinct labels, the commonest first.
+LOOKED_AT = 5000
+# A value with a smaller share of the rows moves no probability by much, and is not tied.
 _LEAST_SHARE = 0.001
+# `PlaceShares` cuts the places at so many quantiles, and refines their masses for so many rounds.
+_CELLS, _ROUNDS = 64, 200
 
 
 @storable("ties")
 @dataclass(frozen=True)
 class Ties:
-    spans: np.ndarray  # (3, values): the lower edge, the value and the upper edge, ascending
+    """The tied values, each with its span. Labels that are spread over their spans are *smooth*.
+
+    Attributes:
+        spans: The lower edges, the values and the upper edges, as (3, values), ascending.
+    """
+
+    spans: np.ndarray
 
     def __post_init__(self) -> None:
         check_array(self.spans, np.float64, (3, None), "tied labels")
 
     @classmethod
     def of(cls, values: np.ndarray, counts: np.ndarray, rows: int) -> "Ties":
+        """Find the ties among distinct labels, given how many of all the `rows` have each."""
         order = np.argsort(values)
         values, counts = values[order], counts[order]
         edges = np.concatenate([[-np.inf], values[:-1] / 2 + values[1:] / 2, [np.inf]])
@@ -34,7 +45,10 @@ class Ties:
 
     @classmethod
     def spread(cls, label: np.ndarray, every: np.ndarray, seed: int) -> np.ndarray:
-        """The labels without ties, for a learner. They are among `every` training label."""
+        """Move each tied label to a random point of its span, so that a learner sees no ties.
+
+        The ties are found in `every`, which holds all the training labels, and `label` among them.
+        """
         ties = cls.of(*np.unique(every, return_counts=True), len(every))
         low, high = ties.under(label), ties.up_to(label)
         # An outermost value reaches as far out as a like share of the other labels reaches in.
@@ -57,20 +71,23 @@ class Ties:
         return np.where(inside, np.where(thresholds < value, low, high), thresholds)
 
     def under(self, thresholds: np.ndarray) -> np.ndarray:
-        """Those for y < threshold."""
+        """The smooth thresholds that stand for y < threshold."""
         (low, value, high), inside = self._around(thresholds)
         return np.where(inside, np.where(thresholds <= value, low, high), thresholds)
 
     def labels(self, smooth: np.ndarray) -> np.ndarray:
+        """Turn smooth values back into labels: one inside a span becomes that span's value."""
         (_, value, _), inside = self._around(smooth)
         return np.where(inside, value, smooth)
 
 
-_CELLS, _ROUNDS = 64, 200
-
-
 class PlaceShares(NamedTuple):
-    """A distribution function, linear between its edges."""
+    """The distribution function of the labels' places, linear between its edges.
+
+    Attributes:
+        edges: Some places, ascending.
+        shares: The probability up to each edge.
+    """
 
     edges: np.ndarray
     shares: np.ndarray
@@ -79,7 +96,14 @@ class PlaceShares(NamedTuple):
     def learn(
         cls, low: np.ndarray, high: np.ndarray, start: np.ndarray, weights: np.ndarray
     ) -> "PlaceShares":
-        """From each row's range of places, a first guess inside it, and its weight."""
+        """Estimate it by expectation maximization, from places known only to lie in a range.
+
+        Args:
+            low: Each row's least possible place, (rows,).
+            high: Its greatest possible place.
+            start: A first guess between the two.
+            weights: The rows' weights.
+        """
         weights, ends = weights / weights.sum(), np.append(low, high)
         cuts, ends = np.linspace(0, 1, _CELLS + 1), ends[np.isfinite(ends)]
         # Each cell holds some of the guesses, and they are finest where the ranges end.
@@ -87,18 +111,20 @@ class PlaceShares(NamedTuple):
         if len(edges) < 2:
             return cls(edges, np.ones(1))
         own = np.clip(np.searchsorted(edges, start) - 1, 0, len(edges) - 2)
-        # (rows, cells): the part of each cell that lies in the row's range.
+        # This is the part of each cell that lies in each row's range, as (rows, cells).
         inside = np.minimum(high[:, None], edges[1:]) - np.maximum(low[:, None], edges[:-1])
         inside = np.clip(inside / np.diff(edges), 0, 1)
-        inside[np.arange(len(own)), own] += 1e-9  # an untied label has a range of no width
+        # The range of an untied label has no width, and still has to count in its cell.
+        inside[np.arange(len(own)), own] += 1e-9
         masses = np.bincount(own, weights, len(edges) - 1) + 1e-9
-        for _ in range(_ROUNDS):  # einsum, unlike BLAS, sums in one order on any machine
+        # Unlike BLAS, einsum sums in one order on any machine.
+        for _ in range(_ROUNDS):
             reached = np.einsum("rc,c->r", inside, masses)
             masses = masses * np.einsum("rc,r->c", inside, weights / reached) + 1e-12
         return cls(edges, np.append(0, np.cumsum(masses) / masses.sum()))
 
     def between(self, low: np.ndarray, high: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        """Places that divide the probability from `low` to `high` in the ratio of `draws`."""
+        """Draw a place for each row from `low` to `high`, by its uniform draw between 0 and 1."""
         first, last = (np.interp(end, *self) for end in (low, high))
         places = np.interp(first + draws * (last - first), self.shares, self.edges)
         return np.clip(places, low, high)

@@ -18,11 +18,19 @@ from cqrspark.conformal.outputs.totals.sizes import BundleSizes
 from cqrspark.conformal.rule import Intervals, Rule
 from cqrspark.storable import check, storable
 
+# One bundle in so many is set aside to learn the correlation from.
+_ONE_ASIDE_IN = 4
+# Fewer bundles than the first have none to spare, and the second are enough to learn from.
 _MIN_BUNDLES, _MOST_ASIDE = 100, 5000
+# A bias counts only beyond so many standard errors, since it grows with a bundle's rows.
+_CLEAR_BIAS = 2.5
 
 
 class BundleSums(NamedTuple):
-    """Over the rows of each bundle."""
+    """Each bundle's number of rows, and the sums of their means, deviations and variances.
+
+    Each field is (bundles,).
+    """
 
     rows: np.ndarray
     mean: np.ndarray
@@ -31,15 +39,25 @@ class BundleSums(NamedTuple):
 
 
 def bundles_aside(bundles: int) -> int:
-    """How many teach the `BundleCorrelation`. For exactness they do not calibrate."""
-    return min(bundles // 4, _MOST_ASIDE) if bundles >= _MIN_BUNDLES else 0
+    """How many of these bundles teach the `BundleCorrelation`.
+
+    For exactness they do not calibrate.
+    """
+    return min(bundles // _ONE_ASIDE_IN, _MOST_ASIDE) if bundles >= _MIN_BUNDLES else 0
 
 
 @storable("togetherness")
 @dataclass(frozen=True)
 class BundleCorrelation:
+    """How the errors of a bundle's rows add up.
+
+    Attributes:
+        correlation: The correlation between the errors of any two rows of one bundle, from 0 to 1.
+        bias: How far a label lies above its row's mean on average, in that row's deviations.
+    """
+
     correlation: float = 0.1
-    bias: float = 0.0  # of a row's mean, in its deviations
+    bias: float = 0.0
 
     def __post_init__(self) -> None:
         check(0 <= self.correlation <= 1, "bundles")
@@ -48,13 +66,18 @@ class BundleCorrelation:
     def learn(
         cls, sums: BundleSums, totals: np.ndarray, squares: np.ndarray
     ) -> "BundleCorrelation":
-        """`squares` are the sums of the rows' squared errors."""
+        """Estimate it from labelled bundles. Bundles of single rows give the defaults.
+
+        Args:
+            totals: The sum of each bundle's labels, (bundles,).
+            squares: The sum of each bundle's rows' squared errors.
+        """
         errors, sums = totals - sums.mean, _never_flat(sums)
         relative, pairs = errors / sums.deviation, 1 - sums.variance / sums.deviation**2
         unit = np.mean(squares / sums.variance)
         if not (unit > 0 and pairs.sum() > 1e-6):
             return cls()
-        is_clear = abs(relative.mean()) > 2.5 * relative.std() / np.sqrt(len(errors))
+        is_clear = abs(relative.mean()) > _CLEAR_BIAS * relative.std() / np.sqrt(len(errors))
         bias = relative.mean() if is_clear else 0.0
         products = (errors**2 - squares) / sums.deviation**2
         # A large bundle has many pairs, and says more.
@@ -63,11 +86,9 @@ class BundleCorrelation:
         return cls(round(float(np.clip(correlation, 0, 1)), 4), float(np.float32(bias)))
 
     def band(self, sums: BundleSums, levels: int) -> Band:
-        centre, sums, r = (
-            sums.mean + self.bias * sums.deviation,
-            _never_flat(sums),
-            self.correlation,
-        )
+        """Each total's band, one deviation to each side of its mean, for so many levels."""
+        centre = sums.mean + self.bias * sums.deviation
+        sums, r = _never_flat(sums), self.correlation
         half = np.sqrt((1 - r) * sums.variance + r * sums.deviation**2)
         return Band(*(np.tile(centre + side * half, (levels, 1)) for side in (-1, 0, 1)))
 
@@ -84,9 +105,9 @@ class CalibratedTotals:
     """What a model stores for totals.
 
     Attributes:
-        togetherness: How closely the rows of a bundle move together. The format fixes its name.
-        calibration: Its rows are bundles.
-        sizes: Those of the history's bundles. Format 2 has none.
+        togetherness: The correlation within a bundle. The saved format fixes this name.
+        calibration: The corrections, for which each bundle was one calibration row.
+        sizes: The sizes of the history's bundles. A model of format 2 has none.
     """
 
     togetherness: BundleCorrelation

@@ -45,7 +45,7 @@ def ordered_sum(value: Column) -> Column:
 
 
 def sum_columns(limits: Sequence[str] = ()) -> list[Column]:
-    """The `BundleSums` of the columns `mean` and `deviation`, and the sums of any `limits`."""
+    """The aggregates that make `BundleSums` of `mean` and `deviation`, and sum any `limits`."""
     deviation, names = F.col("deviation"), [*BundleSums._fields, *limits]
     terms = F.col("mean"), deviation, deviation * deviation, *map(F.col, limits)
     sums = F.count("*"), *map(ordered_sum, terms)

@@ -9,20 +9,32 @@ from cqrspark.errors import DataError
 from cqrspark.progress import log
 from cqrspark.storable import storable
 
-_NEARLY = 0.9  # February is a whole month, and six days are no whole week
-_EXCESS, _CLEAR = 0.05, 4  # of the share of short bundles; in standard errors
+# A bundle is short under this share of the median size. February is then a whole month, and six
+# days are no whole week.
+_NEARLY = 0.9
+# To rule out chance, the share of short bundles has to pass the history's by the first number, and
+# by the second number of standard errors.
+_EXCESS, _CLEAR = 0.05, 4
+# If this share of the history's bundles is short, leaving short ones out would lose whole ones too.
 _RARE = 0.25
 
 
 @storable("bundle_sizes")
 @dataclass(frozen=True)
 class BundleSizes:
-    fewest: float  # a bundle with fewer rows than this is *short*
-    short_share: float  # of the history's bundles
+    """How large the history's bundles were.
+
+    Attributes:
+        fewest: A bundle with fewer rows than this is *short*.
+        short_share: The share of the history's bundles that were short.
+    """
+
+    fewest: float
+    short_share: float
 
     @classmethod
     def of(cls, rows: np.ndarray, bundles: np.ndarray) -> "BundleSizes":
-        """From the distinct sizes, ascending, and how many bundles have each."""
+        """Summarize the distinct numbers of `rows`, ascending, and how many `bundles` have each."""
         fewest = _NEARLY * rows[np.searchsorted(np.cumsum(bundles), bundles.sum() / 2)]
         return cls(float(fewest), float(bundles[rows < fewest].sum() / bundles.sum()))
 
