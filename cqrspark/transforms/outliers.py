@@ -18,7 +18,11 @@ MAX_SHARE = 0.02
 _GAP = 5
 # Fewer rows than the first cannot show a gap, and fewer far ones than the second no segment.
 _MIN_ROWS, _MIN_SEGMENT = 30, 10
-# A warning names so many of them.
+# A quick model looks for a segment among so many of the far rows, and a sample of so many rows.
+_FAR_ROWS, _TRIAL_ROWS = 500, 8000
+# The far rows are a segment if it recognizes more than this share of them.
+_RECOGNIZED_SHARE = 1 / 3
+# A warning names so many outliers.
 _NAMED_LABELS = 5
 
 
@@ -83,6 +87,6 @@ def _is_segment(data: TrainingSet, is_far: np.ndarray, columns: np.ndarray) -> b
     """Whether the features tell these rows apart, as they would a shop's few wholesale orders."""
     if is_far.sum() < _MIN_SEGMENT:
         return False
-    rows = np.union1d(np.flatnonzero(is_far)[:500], data.sampled_rows(8000))
+    rows = np.union1d(np.flatnonzero(is_far)[:_FAR_ROWS], data.sampled_rows(_TRIAL_ROWS))
     chance = quick_predictions(data.take(rows), is_far[rows].astype(float), columns)
-    return bool((chance[is_far[rows]] > 0.5).mean() > 1 / 3)
+    return bool((chance[is_far[rows]] > 0.5).mean() > _RECOGNIZED_SHARE)

@@ -1,4 +1,4 @@
-"""Which columns are entities: those whose ids tell more about the label than a pilot knows."""
+"""Choosing the entities: columns whose ids tell more about the label than a quick model knows."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,20 +10,40 @@ from cqrspark.learners.boosting.quick_model import QuickModel
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.transforms.entities.sums import ids_in, out_of_fold_levels
 
+# Each entity adds a table to the model and three columns to the learner, so there are few.
 MAX_ENTITIES = 8
-_MIN_GAIN, _MIN_SHARE, _STANDARD_ERRORS = 0.01, 0.05, 4
-_ENOUGH_PAIRS = 300
+# An entity has to explain this share of the variance, by so many standard errors to rule out luck.
+_MIN_GAIN, _STANDARD_ERRORS = 0.01, 4
+# Ids that hardly repeat tell nothing, so this share of the rows needs its id in another fold.
+_MIN_SHARE = 0.05
+# A sample cannot judge a text's ids if each of its rows stands for more than the first number of
+# rows, and fewer than the second find their id in another fold.
+_THIN_SAMPLE, _ENOUGH_PAIRS = 2, 300
+# A gain in the spread counts for this much, so that entities that explain the level come first.
+_SPREAD_WEIGHT = 0.01
+# A number is an id if its values explain so many times as much as runs of so many neighbours do.
+_OWN_GAIN, _NEIGHBOURS = 1.5, 4
+# A look at so many rows rules out most columns of fractions at little cost.
+_HEAD_ROWS = 1000
 
 
 class Candidate(NamedTuple):
+    """A feature that may be an entity.
+
+    Attributes:
+        name: The feature's name.
+        column: The column of the matrix that holds its ids.
+        code: For text, the column that holds its categories.
+    """
+
     name: str
-    column: int  # of its ids
-    code: int | None = None  # for text, the column of its categories
+    column: int
+    code: int | None = None
 
 
 def may_be_ids(column: np.ndarray) -> bool:
-    """Whole numbers of many values, some of which repeat."""
-    head = column[:1000]
+    """Whether a column holds whole numbers of many values, some of which repeat."""
+    head = column[:_HEAD_ROWS]
     if (head % 1 > 0).any():
         return False
     values = column[~np.isnan(column)]
@@ -31,12 +51,16 @@ def may_be_ids(column: np.ndarray) -> bool:
 
 
 def other_columns(width: int, candidates: Sequence[Candidate]) -> np.ndarray:
+    """The columns of a matrix of this width that belong to none of the candidates."""
     taken = [column for each in candidates for column in each[1:] if column is not None]
     return np.setdiff1d(np.arange(width), taken)
 
 
 def choose(data: TrainingSet, candidates: Sequence[Candidate], thinning: float) -> list[Candidate]:
-    """The best first. Each row of `data` stands for `thinning` rows of the training part."""
+    """Choose the entities one by one, each by what the earlier ones leave unexplained.
+
+    The best comes first. Each row of `data` stands for `thinning` rows of the training part.
+    """
     if not candidates:
         return []
     texts = [each for each in candidates if each.code is not None]
@@ -60,24 +84,25 @@ def _gain(
     folds: np.ndarray,
     thinning: float,
 ) -> float:
-    """The share of the variance that it explains, in level or else in spread. 0 if unclear."""
+    """The share of the variance that it explains, in level or else in spread, or 0 if unclear."""
     _, ranks = np.unique(ids_in(data.features[:, candidate.column]), return_inverse=True)
     residual = residual - residual.mean()
     levels = out_of_fold_levels(ranks, residual, folds)
     known, is_text = levels != 0, candidate.code is not None
     if known.mean() * thinning < _MIN_SHARE or known.sum() < 2:
         return 0.0
-    if is_text and thinning > 2 and known.sum() < _ENOUGH_PAIRS:
-        return 1e-9  # the sample is too thin to tell, and the rest of the rows may
+    if is_text and thinning > _THIN_SAMPLE and known.sum() < _ENOUGH_PAIRS:
+        # The sample is too thin to tell, and the rest of the rows may show a gain.
+        return 1e-9
     sizes = np.abs(residual - levels)
-    for values, weight in ((residual, 1.0), (sizes - sizes.mean(), 0.01)):
+    for values, weight in ((residual, 1.0), (sizes - sizes.mean(), _SPREAD_WEIGHT)):
         gains = values**2 - (values - out_of_fold_levels(ranks, values, folds)) ** 2
         error = gains[known].std() / np.sqrt(known.sum())
         least = max(_STANDARD_ERRORS * error, _MIN_GAIN * np.square(values[known]).mean())
         if gains[known].mean() <= least:
             continue
         # Neighbours share a quantity's effect, which trees can learn. An id's is its own.
-        shared = values**2 - (values - out_of_fold_levels(ranks // 4, values, folds)) ** 2
-        if is_text or gains.sum() > 1.5 * shared.sum():
+        shared = values**2 - (values - out_of_fold_levels(ranks // _NEIGHBOURS, values, folds)) ** 2
+        if is_text or gains.sum() > _OWN_GAIN * shared.sum():
             return float(weight * gains.sum() / np.square(values).sum())
     return 0.0

@@ -61,7 +61,7 @@ async def sums_in_spark(
         part.confirm(await RowChecksum.of(rows))
         most = MAX_IDS * (1 if first_origin is None else _JOINED_BLOCKS)
         inliers = rows.where(opaque_test(F.col("inlier")))
-        # One at a time, since each may bring millions of rows to the driver.
+        # The entities take turns, since each may bring millions of rows to the driver.
         sums = [await _sums(inliers, entity, most) for entity in range(count)]
         sampled = await collect(rows.where(opaque_test(F.col("sampled"))).select("fingerprint"))
     nothing = IdSums(np.empty(0), np.empty((3, 0)))

@@ -12,20 +12,31 @@ from cqrspark.transforms.entities.sums import IdPool, IdSums, out_of_fold_levels
 
 # Another entity's level holds a share of each of its rows' labels, so only a firm one is taken off.
 _FIRM_ROWS = 20
+# In a second sweep the quick model sees the label without the entities' levels.
 _SWEEPS = 2
-FARTHEST = 64.0  # in deviations of the label
+# Residuals stop at so many deviations of the label, so that Spark can square them as integers.
+FARTHEST = 64.0
 
 
 @dataclass(frozen=True)
 class Residuals:
+    """Takes off a label what a quick model and the other entities explain.
+
+    Attributes:
+        entities: The chosen entities.
+        quick_model: A model of the columns that are no entities.
+        totals: For each entity, the sums of the ids that have rows enough for a firm level.
+        levels: For each entity, those ids' levels, and then a zero for all other ids.
+    """
+
     entities: tuple[Candidate, ...]
     quick_model: QuickModel
-    totals: tuple[IdSums, ...]  # of the ids with a firm level
-    levels: tuple[np.ndarray, ...]  # theirs, and then a zero for all the others
+    totals: tuple[IdSums, ...]
+    levels: tuple[np.ndarray, ...]
 
     @classmethod
     def learn(cls, data: TrainingSet, entities: Sequence[Candidate]) -> "Residuals":
-        """The pilot and each entity in turn learn what the others leave."""
+        """Fit the quick model and each entity's levels in turn, to what the others leave."""
         columns, folds = other_columns(len(data.categories), entities), data.folds()
         ids = [data.features[:, each.column] for each in entities]
         honest, firm = np.zeros((2, len(entities), len(data)))
@@ -45,7 +56,7 @@ class Residuals:
         return cls(tuple(entities), quick_model, *zip(*found, strict=True))
 
     def of(self, features: np.ndarray, label: np.ndarray) -> np.ndarray:
-        """(entities, rows), for a standardized label."""
+        """Each entity's residuals of a standardized label, as (entities, rows)."""
         parts = zip(self.entities, self.totals, self.levels, strict=True)
         firm = np.array([each[of.places(features[:, e.column])] for e, of, each in parts])
         left = label - self.quick_model.predict(features) - firm.sum(axis=0)

@@ -9,41 +9,60 @@ import pandas as pd
 from cqrspark.learners.interface import FOLDS
 from cqrspark.lookup import Lookup
 
+# The variance between ids and the ids' weights depend on each other, so they are found in rounds.
+_ROUNDS = 5
+# The ids' variances are taken to differ at least this much, so that many rows outweigh the pool.
+_LEAST_UNLIKE = 0.01
+
 
 def ids_in(column: np.ndarray) -> np.ndarray:
-    """The rows without an id are one entity. A feature is never infinite."""
+    """A column's ids, with -inf for a missing one. No feature is infinite, so that id is free."""
     return np.where(np.isnan(column), -np.inf, column + 0.0)
 
 
 class IdSums(NamedTuple):
-    ids: np.ndarray  # ascending
-    sums: np.ndarray  # (3, ids): of 1, of the residual and of its square
+    """What is known of each id of one entity.
+
+    Attributes:
+        ids: The distinct ids, ascending.
+        sums: Each id's number of rows, sum of residuals and sum of their squares, as (3, ids).
+    """
+
+    ids: np.ndarray
+    sums: np.ndarray
 
     @classmethod
     def of(cls, column: np.ndarray, residual: np.ndarray) -> "IdSums":
+        """Sum the rows' residuals by the ids in `column`. Both are (rows,)."""
         return cls.summed(ids_in(column), _powers(residual))
 
     @classmethod
     def summed(cls, ids: np.ndarray, terms: np.ndarray) -> "IdSums":
+        """Add up the `terms`, (3, entries), of entries with equal ids."""
         places, distinct = pd.factorize(ids, sort=True)
         return cls(distinct, _sums(places, terms, len(distinct)))
 
     @classmethod
     def joined(cls, parts: Sequence["IdSums"]) -> "IdSums":
+        """Add up the sums of several sets of rows."""
         return cls.summed(*(np.hstack(each) for each in zip(*parts, strict=True)))
 
     def commonest(self, most: int) -> "IdSums":
+        """Keep at most so many ids, those with the most rows."""
         kept = np.sort(np.argsort(-self.sums[0], kind="stable")[:most])
         return IdSums(self.ids[kept], self.sums[:, kept])
 
     def places(self, column: np.ndarray) -> np.ndarray:
-        """Where each row's id is, or -1."""
+        """The position of each row's id among `ids`, or -1 if it is not there."""
         return Lookup(self.ids).places(ids_in(column))
 
     def out_of_fold(
         self, places: np.ndarray, residual: np.ndarray, folds: np.ndarray
     ) -> np.ndarray:
-        """For rows that are among the totals: their ids' sums without the rows of their fold."""
+        """The sums of each row's id without the rows of its own fold, as (3, rows).
+
+        The rows have to be among those that were summed.
+        """
         cells = (places + 1) * FOLDS + folds
         own = _sums(cells, _powers(residual), (len(self.ids) + 1) * FOLDS)[:, cells]
         sums = self.sums[:, places] - own
@@ -52,14 +71,18 @@ class IdSums(NamedTuple):
     def earlier(
         self, places: np.ndarray, blocks: np.ndarray, parts: Sequence[tuple[int, "IdSums"]]
     ) -> np.ndarray:
-        """For each row: its id's sums over the `parts` of the blocks before its own."""
+        """The sums of each row's id over the blocks before its own, as (3, rows).
+
+        `parts` are pairs of a block and its sums.
+        """
         running, sums = np.zeros((3, len(self.ids) + 1)), np.zeros((3, len(places)))
         waiting, lookup = sorted(parts, key=lambda part: -part[0]), Lookup(self.ids)
         for block in np.unique(blocks):
             while waiting and waiting[-1][0] < block:
                 part = waiting.pop()[1]
                 running[:, lookup.places(part.ids)] += part.sums
-            running[:, -1] = 0  # the ids past the limit
+            # The last column has collected the ids that were not kept.
+            running[:, -1] = 0
             sums[:, blocks == block] = running[:, places[blocks == block]]
         return sums
 
@@ -73,22 +96,29 @@ def _sums(places: np.ndarray, terms: np.ndarray, size: int) -> np.ndarray:
 
 
 class IdPool(NamedTuple):
-    """What the ids have in common, which is all that is known of a new one."""
+    """What the ids have in common, which is all that is known of a new one.
+
+    Attributes:
+        mean: The mean of their levels.
+        between: The variance of their levels.
+        within: The variance of rows around their id's level.
+        prior_rows: In the estimate of an id's own variance, `within` counts as so many rows.
+    """
 
     mean: float
-    between: float  # the variance of their levels
-    within: float  # the variance of rows around their level
-    prior_rows: float  # how many rows' worth the pool adds to an id's own variance
+    between: float
+    within: float
+    prior_rows: float
 
     @classmethod
     def of(cls, totals: IdSums) -> "IdPool":
-        """By the method of moments."""
+        """Estimate the pool from the ids' sums, by the method of moments."""
         rows, total, squares = totals.sums
         means, scatter, free = total / rows, np.maximum(squares - total**2 / rows, 0), rows - 1
         whole = max(squares.sum() / rows.sum() - (total.sum() / rows.sum()) ** 2, 1e-12)
         within = max(scatter.sum() / free.sum(), 1e-9 * whole) if free.any() else whole
         between = whole
-        for _ in range(5):
+        for _ in range(_ROUNDS):
             weight = 1 / (between + within / rows)
             mean = np.average(means, weights=weight)
             excess = np.average((means - mean) ** 2 - within / rows, weights=weight**2)
@@ -98,10 +128,13 @@ class IdPool(NamedTuple):
         if some.any():
             gaps, luck = (scatter[some] / free[some] / within - 1) ** 2, 2 / free[some]
             unlike = np.average((gaps - luck) / (1 + luck), weights=1 / (1 + luck) ** 2)
-        return cls(mean, between, within, 2 + 2 / max(unlike, 0.01))
+        return cls(mean, between, within, 2 + 2 / max(unlike, _LEAST_UNLIKE))
 
     def estimates(self, sums: np.ndarray) -> np.ndarray:
-        """The level, and a new row's deviation from it, both shrunk towards the pool."""
+        """From sums of (3, ids), each level and a new row's deviation from it, as (2, ids).
+
+        Both are shrunk towards the pool, and the level is measured from the pool's mean.
+        """
         rows, total, squares = sums
         means = total / np.maximum(rows, 1)
         scatter, free = np.maximum(squares - total * means, 0), np.maximum(rows - 1, 0)
@@ -112,7 +145,7 @@ class IdPool(NamedTuple):
 
 
 def out_of_fold_levels(column: np.ndarray, residual: np.ndarray, folds: np.ndarray) -> np.ndarray:
-    """Zero for a row whose id is in no other fold."""
+    """Each row's id's level in the other folds, (rows,), or 0 if the id is in none of them."""
     totals = IdSums.of(column, residual)
     sums = totals.out_of_fold(totals.places(column), residual, folds)
     return IdPool.of(totals).estimates(sums)[0]

@@ -12,9 +12,14 @@ from cqrspark.storable import check, check_array, storable
 from cqrspark.transforms.entities.choice import Candidate
 from cqrspark.transforms.entities.sums import IdPool, IdSums, ids_in
 
-MAX_IDS, MAX_IDS_IN_ALL = 1_000_000, 2_000_000  # at 20 bytes each
-_VALUES = 3  # level, deviation, count
+# An id takes 20 bytes of the model, so their number is limited for one entity and for all.
+MAX_IDS, MAX_IDS_IN_ALL = 1_000_000, 2_000_000
+# Each entity gives the learner a level, a deviation and a count.
+_VALUES = 3
+# A category needs so many rows for trees to split on it.
 _OWN_CATEGORY_ROWS = 100
+# If a new id adds more than this share to its band's variance, the band is not tuned.
+_MUCH_WIDENING = 0.2
 # With so many ids that are seen just once, the learner itself learns what a new id is like.
 _NEW_SHARE, _NEW_ROWS = 0.01, 100
 
@@ -22,10 +27,19 @@ _NEW_SHARE, _NEW_ROWS = 0.01, 100
 @storable("entity_table")
 @dataclass(frozen=True)
 class EntityTable:
+    """The values that the learner gets for each id of one entity.
+
+    Attributes:
+        column: The column of the matrix that holds the ids.
+        ids: The known ids, ascending.
+        values: The level, deviation and coarse count, as (3, ids + 1). The last are a new id's.
+        widening: The variance that a new id adds to its band, as a multiple of the band's own.
+    """
+
     column: int
     ids: np.ndarray
-    values: np.ndarray  # (3, ids + 1); the last are a new id's
-    widening: float  # the variance that a new id adds to its band, as a multiple of the band's
+    values: np.ndarray
+    widening: float
 
     def __post_init__(self) -> None:
         check_array(self.ids, np.float64, (None,), "entities")
@@ -34,24 +48,28 @@ class EntityTable:
 
     @classmethod
     def of(cls, column: int, totals: IdSums, learner_rows: int) -> "EntityTable":
+        """Make the table from the ids' sums, for a learner that trains on `learner_rows` rows."""
         pool, rows = IdPool.of(totals), totals.sums[0]
         sums = np.pad(totals.sums, ((0, 0), (0, 1)))
         values, widening = _values(pool, sums, sums[0]), 0.0
         if (rows == 1).sum() / rows.sum() < max(_NEW_SHARE, _NEW_ROWS / learner_rows):
-            # It has not met enough of them. So it is asked about a typical id, and then widened.
+            # The learner has met too few new ids. It is asked about a typical one instead, and its
+            # band is then widened.
             values[1:, -1] = np.median(values[1:, :-1], axis=1)
             widening = max((pool.between + pool.within) / float(values[1, -1]) ** 2 - 1, 0.0)
         return cls(column, totals.ids, values, float(widening))
 
     @property
     def widens_much(self) -> bool:
-        return self.widening > 0.2
+        """Whether a new id's band is widened so much that the band has to stay untuned."""
+        return self.widening > _MUCH_WIDENING
 
     @cached_property
     def _lookup(self) -> Lookup:
         return Lookup(self.ids)
 
     def places(self, features: np.ndarray) -> np.ndarray:
+        """The position of each row's id among `ids`, or -1 for a new one."""
         return self._lookup.places(ids_in(features[:, self.column]))
 
 
@@ -64,7 +82,13 @@ def _values(pool: IdPool, sums: np.ndarray, other_rows: np.ndarray) -> np.ndarra
 @storable("with_entities")
 @dataclass(frozen=True)
 class WithEntities:
-    kept: np.ndarray  # the columns that the learner gets, before the entities' values
+    """A predictor that adds the entities' values to the features, and widens new ids' bands.
+
+    Attributes:
+        kept: The columns that the learner gets before the entities' values.
+    """
+
+    kept: np.ndarray
     tables: tuple[EntityTable, ...]
     inner: Predictor
 
@@ -72,6 +96,7 @@ class WithEntities:
         check_array(self.kept, np.int64, (None,), "entities")
 
     def predict(self, features: np.ndarray) -> np.ndarray:
+        """From (rows, columns) to (rows, quantiles)."""
         places = [table.places(features) for table in self.tables]
         found = list(zip(self.tables, places, strict=True))
         values = [table.values.take(at, axis=1, mode="wrap") for table, at in found]
@@ -91,7 +116,7 @@ class WithEntities:
 
 
 def tables_in(predictor: Predictor | None) -> tuple[EntityTable, ...]:
-    """Those of a predictor, or of one that it wraps."""
+    """The entity tables of a predictor or of one that it wraps. There may be none."""
     if isinstance(predictor, WithEntities):
         return predictor.tables
     return tables_in(getattr(predictor, "inner", None)) if predictor else ()
@@ -111,7 +136,10 @@ def within_limits(totals: Sequence[IdSums]) -> list[IdSums]:
 
 
 def kept_columns(width: int, entities: Sequence[Candidate], totals: Sequence[IdSums]) -> np.ndarray:
-    """Never a text's hash, and its categories only if they have rows enough to split on."""
+    """The columns that the learner still gets, of a matrix of this width.
+
+    A text's hash is never among them, and its categories only if they have rows enough to split on.
+    """
     hidden = []
     for entity, (rows, *_) in zip(entities, (each.sums for each in totals), strict=True):
         if entity.code is not None:
@@ -143,7 +171,10 @@ def looking_back(
     totals: Sequence[IdSums],
     by_block: Sequence[tuple[int, Sequence[IdSums]]],
 ) -> TrainingSet:
-    """The same for rows in time. A row's values come from earlier blocks, as a later row's will."""
+    """As `out_of_fold`, for a backtest.
+
+    A row's values come from earlier blocks, as later rows' do.
+    """
     assert data.blocks is not None
     values = []
     for i, (entity, each) in enumerate(zip(entities, totals, strict=True)):

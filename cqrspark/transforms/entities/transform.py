@@ -47,7 +47,7 @@ class MeasuredLabel:
 
     @classmethod
     def learn(cls, target: Target, data: TrainingSet, may_take_root: bool) -> "MeasuredLabel":
-        """From the first fold's rows."""
+        """Learn the scale, and any root transform, from the first fold's inliers."""
         data = target.inliers(data)
         values = target.of(data.features, data.label)
         scale = LabelScale(float(values.mean()), float(values.std()), -np.inf, np.inf)
@@ -55,7 +55,7 @@ class MeasuredLabel:
         return cls(target, scale, root)
 
     def of(self, features: np.ndarray, label: np.ndarray) -> np.ndarray:
-        """(rows,), with a mean of about 0 and a deviation of about 1."""
+        """The labels as measured, (rows,), with a mean of about 0 and a deviation of about 1."""
         return self.root.forward(self.scale.standardize(self.target.of(features, label)))
 
     def sample(self, data: TrainingSet) -> TrainingSet:

@@ -10,8 +10,12 @@ from cqrspark.transforms.series.kernel import MEAN, REMEMBERED_STEPS, SLOW, STEP
 from cqrspark.transforms.series.table import SeriesTable
 from cqrspark.warning import warn
 
-_MANY = 0.1  # of the steps that are absent, and of the labels that are 1
-_LOW_LEVELS_HAVE_GAPS = 0.3  # rank correlation
+# This share of the steps has to be absent. The same share of labels that are 1 suggests counts.
+_MANY = 0.1
+# Failing that, a series' level and its share of filled steps need this rank correlation, and so
+# many standard errors to rule out luck.
+_LOW_LEVELS_HAVE_GAPS, _STANDARD_ERRORS = 0.3, 3
+# Fewer series than the first show no correlation, and the second are enough to.
 _FEWEST_SERIES, _MOST_SERIES = 10, 20_000
 
 
@@ -21,7 +25,10 @@ async def label_figures(history: DataFrame) -> list[float]:
 
 
 def warn_of_absent_zeros(table: SeriesTable, least: float, ones: float) -> None:
-    """Gaps look like zeros if no label is zero, and the labels next to zero are common."""
+    """Warn if the series' gaps look like zeros: no label is zero, and small ones are common.
+
+    `least` and `ones` are what `label_figures` gives.
+    """
     states, seen = table.states(table.ids[:_MOST_SERIES])
     filled, wanted = _filled_steps(states[:, STEP], seen)
     if (absent := 1 - filled.sum() / max(wanted.sum(), 1)) < _MANY or not wanted.any():
@@ -32,7 +39,7 @@ def warn_of_absent_zeros(table: SeriesTable, least: float, ones: float) -> None:
     )
     series = series[wanted > 0]
     correlation = series.corr("spearman", _FEWEST_SERIES).iloc[0, 1]
-    is_clear = correlation > max(_LOW_LEVELS_HAVE_GAPS, 3 / np.sqrt(len(series)))
+    is_clear = correlation > max(_LOW_LEVELS_HAVE_GAPS, _STANDARD_ERRORS / np.sqrt(len(series)))
     if least > 0 and (ones >= _MANY or is_clear):
         warn(
             f"No label is zero, and the series have no row for {absent:.0%} of their recent "

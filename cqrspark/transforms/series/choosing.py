@@ -1,4 +1,4 @@
-"""The rule for following series, from some whole series before the first origin."""
+"""Choosing the rule for following series, on some whole series from before the first origin."""
 
 from dataclasses import replace
 
@@ -27,6 +27,8 @@ from cqrspark.transforms.time.features import time_features_in
 
 # The search takes seconds on so many rows. It wants so many series, and so many blocks of each.
 _TRIAL_ROWS, _WANTED_SERIES, _FEWEST_BLOCKS = 100_000, 100, 4
+# Where times are plain numbers, finer ones are joined so that a horizon has at most so many steps.
+_MOST_STEPS_AHEAD = 64
 
 
 async def choose_follower(
@@ -55,7 +57,7 @@ async def choose_follower(
 def follower_of(
     table: pa.Table, schema: Schema, timeline: Timeline, settings: Settings, may_log: bool
 ) -> tuple[Follower, SeriesPool]:
-    """As `choose_follower`, from the features, `label`, `block` and `hash` of whole series."""
+    """The search of `choose_follower`, on a sample's features, `label`, `block` and `hash`."""
     from threadpoolctl import threadpool_limits
 
     assert schema.series and schema.time
@@ -98,11 +100,14 @@ def follower_of(
 
 
 def _steps(a_time: float, timeline: Timeline, is_calendar: bool) -> Memory:
-    """Steps of the table's own spacing. Finer times are joined, up to a day."""
-    length = max(timeline.spacing, timeline.length / 64)
+    """A blank memory whose steps are the table's own spacing.
+
+    Finer times are joined, up to a day.
+    """
+    length = max(timeline.spacing, timeline.length / _MOST_STEPS_AHEAD)
     if is_calendar:
         lengths = (each for each in (DAY, 3600, 60) if each <= timeline.length / 2)
         length = max(timeline.spacing, next(lengths, 1))
-        if length <= DAY:  # so that a step ends at midnight
+        if length <= DAY:  # A step then has to end at midnight.
             a_time = (a_time // length + 0.25) * length
     return Memory(float(a_time), float(length), np.full(3, 0.5), 0.0, np.ones(2))

@@ -6,7 +6,7 @@ import numpy as np
 
 from cqrspark.storable import storable
 
-# Their plain names, in order. `Follower.columns` computes them, and says what each is.
+# These are their plain names, in order. `Follower.columns` computes them, and says what each is.
 SERIES_COLUMNS = ("level", "scale", "maturity", "momentum", "headroom", "inverse_scale")
 # They stand last in the matrix, so their places count from its end.
 LEVEL, SCALE, MATURITY = (
@@ -26,7 +26,7 @@ class SeriesBaseline:
     farthest: float = 20.0
 
     def removed(self, features: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The distances of the values, (rows,)."""
+        """How many scales each value lies above its series' level, as (rows,)."""
         distances = (values - features[:, LEVEL]) / features[:, SCALE]
         return np.clip(distances, -self.farthest, self.farthest)
 

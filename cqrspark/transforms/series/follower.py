@@ -19,11 +19,22 @@ from cqrspark.transforms.series.memory import Memory
 from cqrspark.transforms.series.pooling import SeriesPool
 from cqrspark.transforms.target import Target
 
-FARTHEST = 1e140  # its square has to be finite
+# Values are clipped here, since their squares have to be finite.
+FARTHEST = 1e140
+# Maturity stops at the first number, so that all long series look alike. Headroom stops at so many
+# scales, where zero is out of an error's reach.
+_MAX_MATURITY, _MAX_HEADROOM = 4, 8
 
 
 class Reading(NamedTuple):
-    """Of some rows."""
+    """What a `Follower` reads from some rows.
+
+    Attributes:
+        ids: A hash of each row's series, (rows,).
+        times: Each row's time, or NaN.
+        effects: What the features add to each row's target.
+        features: The matrix of the follower's own encoding, (rows, columns).
+    """
 
     ids: np.ndarray
     times: np.ndarray
@@ -32,7 +43,7 @@ class Reading(NamedTuple):
 
 
 def series_ids(columns: list[Any], identity: str) -> np.ndarray:
-    """From the Arrow forms of `series_cols`. Saved models depend on it."""
+    """Hash the Arrow forms of `series_cols` to an id for each row. Saved models depend on it."""
     texts = pa.string(), pa.large_string()
     values = [
         identities(each, identity) if each.type in texts else doubles(each) for each in columns
@@ -43,15 +54,27 @@ def series_ids(columns: list[Any], identity: str) -> np.ndarray:
 @storable("follower")
 @dataclass(frozen=True)
 class Follower:
-    """A series' *value* is its label, or its log, less `point_col` and the features' effects."""
+    """How a series' labels become its level and scale.
 
-    names: tuple[str, ...]  # the features that name a series
-    encoding: Encoding  # of the features that it reads besides
+    What is followed is the *value*: the label or its log, less `point_col` and the effects.
+
+    Attributes:
+        names: The features that name a series.
+        encoding: The encoding of the features that give the time, any point and any effects.
+        time_column: The column of that encoding's matrix that holds the time.
+        target: Whether the log is followed, and whether `point_col` is taken off.
+        memory: How quickly a series forgets.
+        effects: What the features add to the label, if taking that off helps.
+        identity: How texts in `names` are matched. Format 2 has none, which means "exact".
+    """
+
+    names: tuple[str, ...]
+    encoding: Encoding
     time_column: int
     target: Target
     memory: Memory
     effects: Effects | None = None
-    identity: str | None = None  # how `names` are matched. Format 2 has none, and is "exact"
+    identity: str | None = None
 
     column_names: ClassVar[tuple[str, ...]] = SERIES_COLUMNS
 
@@ -60,6 +83,7 @@ class Follower:
 
     @property
     def inputs(self) -> list[str]:
+        """The names of all the features that it reads."""
         return [*dict.fromkeys([*self.names, *(f.name for f in self.encoding.features)])]
 
     def ids(self, columns: Mapping[str, Any]) -> np.ndarray:
@@ -67,28 +91,39 @@ class Follower:
         return series_ids([columns[name] for name in self.names], self.identity or "exact")
 
     def read(self, columns: Mapping[str, Any]) -> Reading:
-        """From the features' Arrow forms, by name."""
+        """Read the rows' series, times and effects from the features' Arrow forms, by name."""
         features = self.encoding.matrix(columns)
         effects = self.effects.predict(features) if self.effects else np.zeros(len(features))
         return Reading(self.ids(columns), features[:, self.time_column], effects, features)
 
     def values(self, reading: Reading, label: np.ndarray) -> np.ndarray:
+        """The value that each row's label gives its series, (rows,)."""
         values = self.target.of(reading.features, label) - reading.effects
         return np.clip(values, -FARTHEST, FARTHEST)
 
     def columns(self, states: np.ndarray, times: np.ndarray, pool: SeriesPool) -> np.ndarray:
-        """(`SERIES_COLUMNS`, rows), from each row's state. The effects are still to be added."""
+        """The `SERIES_COLUMNS`, as (columns, rows), from each row's state and time.
+
+        `level` is the expected value, still without the effects, and `scale` the size of its error
+        that far ahead. `maturity` grows with the log of the series' count of labels, and is 0 for a
+        new one. `momentum` is the fast mean less the slow one, and `headroom` the level, both in
+        scales. `inverse_scale` is the pool's least scale over the series' own.
+        """
         memory, steps = self.memory, self.memory.steps(times)
         levels, scales = pool.levels(states, memory.expected(states, steps)), pool.scales(states)
         is_new = states[:, FAST + COUNT] == 0
         columns = [
             np.where(is_new, pool.centre, levels),
             np.where(is_new, pool.spread, scales * memory.widening(states, steps)),
-            # It is coarse, or trees would tell the time by it.
-            np.where(is_new, 0, np.minimum(np.floor(np.log2(1 + states[:, SLOW + COUNT])), 4)),
+            # Maturity is coarse, or trees would tell the time by it.
+            np.where(
+                is_new, 0, np.minimum(np.floor(np.log2(1 + states[:, SLOW + COUNT])), _MAX_MATURITY)
+            ),
             (states[:, FAST + MEAN] - states[:, SLOW + MEAN]) / scales,
-            # How far zero is, which shapes a count's errors.
-            np.zeros(len(times)) if pool.is_log else np.clip(levels / scales, -8, 8),
+            # The distance to zero shapes a count's errors.
+            np.zeros(len(times))
+            if pool.is_log
+            else np.clip(levels / scales, -_MAX_HEADROOM, _MAX_HEADROOM),
             1 / scales * pool.least,
         ]
         return np.array([columns[0], *map(rounded, columns[1:])])

@@ -101,7 +101,7 @@ class FollowedSeries:
         return frame.withColumn("level", F.col("level") + added["effects"])
 
     async def new_share(self, rows: DataFrame) -> float:
-        """Of some rows `with_columns`, the share whose series had no label yet."""
+        """The share of the rows whose series had no label yet. They come from `with_columns`."""
         (share,) = await aggregate(rows, F.avg((F.col("maturity") == 0).cast("int")))
         return round(share, 6)
 

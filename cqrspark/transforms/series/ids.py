@@ -17,6 +17,7 @@ from cqrspark.spark.deferred import together
 from cqrspark.transforms.series.table import MAX_SERIES
 from cqrspark.warning import warn
 
+# From here on, a double cannot tell neighbouring whole numbers apart.
 _EXACT_WHOLE_NUMBERS = 2**53
 
 

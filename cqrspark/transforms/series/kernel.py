@@ -11,16 +11,29 @@ from cqrspark.kernel_cache import kernel
 TIME, STEP, FAST, SLOW, ERRORS, SQUARE, SURPRISED = 0, 1, 2, 5, 8, 9, 10
 COUNT, MEAN, AGE = 0, 1, 2
 WIDTH = 11
+# A series notes which of its latest steps had a label, in the bits of one signed integer.
 REMEMBERED_STEPS = 63
-_SURPRISE, _FIRM_ERRORS = 6.0, 4.0  # deviations; the errors that it takes to tell one
+# A label is an outlier beyond so many deviations, once the scale rests on so many errors.
+_SURPRISE, _FIRM_ERRORS = 6.0, 4.0
 
 
 class StepSums(NamedTuple):
-    """The rows of one series at one step, summed up. They are sorted by series, then by time."""
+    """The rows summed up into *cells*, each of one series at one step.
 
-    series: np.ndarray  # 0, 1, ...
+    Every field is (cells,), sorted by series and then by time.
+
+    Attributes:
+        series: The series, numbered from 0.
+        step: The step of time.
+        time: The time of the cell's latest row.
+        rows: The number of its rows.
+        mean: The mean of their values.
+        variance: The variance of their values.
+    """
+
+    series: np.ndarray
     step: np.ndarray
-    time: np.ndarray  # of the latest row
+    time: np.ndarray
     rows: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
@@ -34,7 +47,7 @@ class StepSums(NamedTuple):
         value: np.ndarray,
         cut: np.ndarray,
     ) -> tuple["StepSums", np.ndarray]:
-        """From sorted rows, and each row's cell. A cell also ends where `cut` changes."""
+        """Sum up sorted rows, and also return each row's cell. A cell ends where `cut` changes."""
         starts = changes(series, step, cut)
         cell = np.cumsum(starts) - 1
         count = np.bincount(cell).astype(float)
@@ -45,7 +58,7 @@ class StepSums(NamedTuple):
 
 
 def changes(*columns: np.ndarray) -> np.ndarray:
-    """The rows that differ from the row before them."""
+    """A mask of the first row, and of those that differ in any column from the row before."""
     return np.append(True, np.any([each[1:] != each[:-1] for each in columns], axis=0))
 
 
@@ -60,7 +73,7 @@ def advance(
     growth: np.ndarray,
     before: np.ndarray,
 ) -> None:
-    """Updates `states` and `seen`, and writes the state that each cell met to `before`.
+    """Update `states` and `seen` in place, and write the state that each cell met to `before`.
 
     Bit k of `seen` says that a series had a label k steps before its latest. The other arguments
     are those of `Memory`.
@@ -75,7 +88,7 @@ def advance(
         gap = cells.step[i] - state[STEP]
         ahead, behind = max(gap, 0.0), max(-gap, 0.0)
 
-        state[ERRORS] *= decays[2] ** min(ahead, 1.0)  # a pause does not unlearn the scale
+        state[ERRORS] *= decays[2] ** min(ahead, 1.0)  # A pause does not unlearn the scale.
         if state[FAST + COUNT] > 0:
             apart = state[SLOW + AGE] - state[FAST + AGE]
             slope = (
@@ -84,12 +97,12 @@ def advance(
             reach = min(abs(gap), len(growth) - 1.0)
             expected = state[FAST + MEAN] + slope * (state[FAST + AGE] + min(ahead, reach))
             square = ((value - expected) ** 2 + cells.variance[i]) / growth[int(reach)] ** 2
-            # One wild label must not move a series. A second in a row is believed.
+            # One outlier must not move a series. A second in a row is believed.
             most = _SURPRISE**2 * state[SQUARE]
-            is_wild = 0 < most < square and state[ERRORS] >= _FIRM_ERRORS
-            if is_wild and not state[SURPRISED]:
+            is_outlier = 0 < most < square and state[ERRORS] >= _FIRM_ERRORS
+            if is_outlier and not state[SURPRISED]:
                 value, square = expected + (value - expected) * (most / square) ** 0.5, most
-            state[SURPRISED] = is_wild
+            state[SURPRISED] = is_outlier
             state[ERRORS] += count
             state[SQUARE] += (square - state[SQUARE]) * count / state[ERRORS]
 

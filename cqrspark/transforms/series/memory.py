@@ -9,22 +9,45 @@ from cqrspark.storable import check, check_array, storable
 from cqrspark.transforms.series import kernel
 from cqrspark.transforms.series.kernel import AGE, FAST, MEAN, SLOW, STEP, WIDTH, StepSums, changes
 
+# Months are unequal, so a time may come early by this share of a step and still count for it.
+_EARLY = 0.25
+
 
 class Walk(NamedTuple):
-    known: np.ndarray  # for each cell: its series' state when the cell's period began
-    states: np.ndarray  # for each series: at the end
+    """The result of taking cells into their series. `kernel.py` names a state's columns.
+
+    Attributes:
+        known: For each cell, its series' state when the cell's period began, (cells, WIDTH).
+        states: Each series' state at the end, (series, WIDTH).
+        seen: For each series, the bits that say which of its latest steps had a label.
+    """
+
+    known: np.ndarray
+    states: np.ndarray
     seen: np.ndarray
 
 
 @storable("memory")
 @dataclass(frozen=True)
 class Memory:
-    start: float  # a time at which a step begins
-    length: float  # of a step
-    decays: np.ndarray  # in one step: of the fast mean, of the slow one, and of the errors
-    trend: float  # the share of a series' slope that is carried forward
-    growth: np.ndarray  # the size of an error by the steps ahead, over that of one step
-    power: float = 0.5  # past those, it grows as this power of the steps
+    """The steps of time, and the rates at which all series forget.
+
+    Attributes:
+        start: A time that lies in step 0, a quarter of the way through it.
+        length: The length of a step, in the unit of the times.
+        decays: The share of their weight that the fast mean, the slow mean and the errors keep in
+            one step.
+        trend: The share of a series' slope that is carried forward.
+        growth: The size of an error by the number of steps ahead, over its size one step ahead.
+        power: Past the end of `growth`, errors grow as this power of the steps.
+    """
+
+    start: float
+    length: float
+    decays: np.ndarray
+    trend: float
+    growth: np.ndarray
+    power: float = 0.5
 
     def __post_init__(self) -> None:
         check_array(self.decays, np.float64, (3,), "memory")
@@ -32,8 +55,8 @@ class Memory:
         check(len(self.growth) > 1 and self.length > 0, "memory")
 
     def steps(self, times: np.ndarray) -> np.ndarray:
-        # Months are unequal, so a time may come a little early.
-        return np.floor(np.clip((times - self.start) / self.length, -1e15, 1e15) + 0.25)
+        """The number of the step that each time lies in, as a double."""
+        return np.floor(np.clip((times - self.start) / self.length, -1e15, 1e15) + _EARLY)
 
     @property
     def steady(self) -> float:
@@ -48,7 +71,10 @@ class Memory:
         states: np.ndarray | None = None,
         seen: np.ndarray | None = None,
     ) -> Walk:
-        """From these states, or from none. `periods` never fall within a series."""
+        """Take the cells into these `states` and `seen`, or into empty ones. Neither is changed.
+
+        `periods` gives each cell's period. Within a series, the cells of a period stand together.
+        """
         count, before = cells.series[-1] + 1, np.empty((len(periods), WIDTH))
         states = np.zeros((count, WIDTH)) if states is None else np.array(states, order="C")
         seen = np.zeros(count, np.int64) if seen is None else seen.copy()
@@ -58,15 +84,21 @@ class Memory:
         return Walk(before[np.flatnonzero(starts)[np.cumsum(starts) - 1]], states, seen)
 
     def expected(self, states: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """The fast mean, moved along the line through both means. The kernel does the same."""
+        """The value that each state expects at a step, as (rows,).
+
+        It is the fast mean, moved along the line through both means. The kernel does the same.
+        """
         apart = states[:, SLOW + AGE] - states[:, FAST + AGE]
-        rise = states[:, FAST + MEAN] - states[:, SLOW + MEAN]
-        slope = rise * apart * self.trend / np.maximum(apart, self.steady) ** 2
+        change = states[:, FAST + MEAN] - states[:, SLOW + MEAN]
+        slope = change * apart * self.trend / np.maximum(apart, self.steady) ** 2
         ahead = np.clip(np.nan_to_num(steps - states[:, STEP]), 0, len(self.growth) - 1)
         return states[:, FAST + MEAN] + slope * (states[:, FAST + AGE] + ahead)
 
     def widening(self, states: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """It never falls with the distance from a series' latest label, in either direction."""
+        """The factor on each state's scale at a step, as (rows,).
+
+        It never falls with the distance from a series' latest label, in either direction.
+        """
         reach = len(self.growth) - 1
         gaps = np.nan_to_num(np.abs(steps - states[:, STEP]), nan=reach)
         beyond = np.maximum(gaps / reach, 1) ** self.power

@@ -13,22 +13,46 @@ from cqrspark.transforms.series.kernel import COUNT, ERRORS, FAST, SQUARE, STEP,
 from cqrspark.transforms.series.memory import Memory
 from cqrspark.transforms.target import Target
 
-_CLEAR_GAIN = 0.01  # what the log, the effects or a slope has to take off the errors
-_SLOWER = (4, 16)  # the slow memory, as a multiple of the fast one
-_ERROR_LIVES = (64, 16, 256)  # half-lives, in steps with a label
-_LEAST_REACH, _MOST_REACH, _MIN_ERRORS = 32, 20_000, 30
+# The plainer choice stays unless the log or the effects take this share off the errors. A slope has
+# to take off half as much.
+_CLEAR_GAIN = 0.01
+# The fast memory's half-life is tried at powers of four, and then at these multiples of the best.
+_FINER_LIVES = (2.4, 1.55, 1, 0.65, 0.4)
+# The slow memory's half-life is tried at these multiples of the fast one's.
+_SLOWER = (4, 16)
+# These half-lives are tried for the errors, in steps with a label. The first wins a tie.
+_ERROR_LIVES = (64, 16, 256)
+# The effects are fitted at most so often, each time to what the latest levels leave.
+_EFFECT_ROUNDS = 2
+# The growth of errors is measured up to so many horizons ahead, within these numbers of steps.
+_REACH_HORIZONS, _LEAST_REACH, _MOST_REACH = 4, 32, 20_000
+# Fewer errors than this show neither effects nor growth.
+_MIN_ERRORS = 30
+# The effects' labels and the errors are clipped at these quantiles, so that no far row decides.
+_LABEL_QUANTILES, _ERROR_QUANTILE = (0.001, 0.999), 0.995
+# Further ahead than was measured, errors grow at least as this power of the steps.
+_LEAST_POWER = 0.25
+# Only scales that rest on so many errors can judge the errors' half-life.
+_FIRM_ERRORS = 8
 
 
 class Choice(NamedTuple):
-    loss: float  # the mean over the rows of the log of their series' mean error
+    """One way to follow the series, and how well it forecasts.
+
+    Attributes:
+        loss: The mean over the rows of the log of their series' mean error. Lower is better.
+        forecasts: The forecast of each row's target, (rows,). It is NaN in a series' first period.
+    """
+
+    loss: float
     target: Target
     memory: Memory
     effects: Effects | None
-    forecasts: np.ndarray  # of each row's target; NaN in a series' first period
+    forecasts: np.ndarray
 
 
 def periods_of(ids: np.ndarray, steps: np.ndarray, length: float) -> np.ndarray:
-    """Stretches of `length` steps, which start on another step for each series.
+    """Each row's *period*: a stretch of `length` steps, which each series starts on its own step.
 
     A row knows its series as it was when its period began, just as a row to be scored will.
     """
@@ -37,12 +61,23 @@ def periods_of(ids: np.ndarray, steps: np.ndarray, length: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class MemorySearch:
-    data: TrainingSet  # sorted by series, then by time
+    """A search for the target, memory and effects that forecast some series best.
+
+    Attributes:
+        data: The rows, sorted by series and then by time.
+        ids: Each row's series.
+        times: Each row's time.
+        blank: A memory that only gives the steps.
+        horizon: How far ahead rows are scored, in steps.
+        columns: The columns of the matrix that may have effects.
+    """
+
+    data: TrainingSet
     ids: np.ndarray
     times: np.ndarray
-    blank: Memory  # gives the steps
-    horizon: float  # in steps
-    columns: np.ndarray  # that may have effects
+    blank: Memory
+    horizon: float
+    columns: np.ndarray
 
     def choose(self, has_point: bool, may_log: bool) -> tuple[Choice, np.ndarray]:
         """The best choice, and the series' states at the end."""
@@ -62,12 +97,12 @@ class MemorySearch:
         """The levels and the effects each learn, in turn, what the other leaves."""
         yield (choice := self._with_best_memory(target, None))
         own = self._values(target, None)
-        for _ in range(2 if len(self.columns) else 0):
+        for _ in range(_EFFECT_ROUNDS if len(self.columns) else 0):
             earlier = choice.effects.predict(self.data.features) if choice.effects else 0
             left = own - (choice.forecasts - earlier)
             if (known := ~np.isnan(left)).sum() < _MIN_ERRORS:
                 return
-            limits = np.quantile(left[known], [0.001, 0.999])
+            limits = np.quantile(left[known], _LABEL_QUANTILES)
             rows = replace(self.data, label=np.clip(left, *limits)).take(known)
             rival = self._with_best_memory(target, Effects.fit(rows, self.columns))
             if rival.loss >= choice.loss - _CLEAR_GAIN:
@@ -109,13 +144,13 @@ class MemorySearch:
         longest = max(np.ptp(cells.step), 2)
         rough = best(4.0 ** np.arange(np.log(longest) / np.log(4) + 1)[::-1], _SLOWER[:1], 0.0, 1.0)
         life = np.log(0.5) / np.log(rough.memory.decays[0])
-        return best(life * np.array([2.4, 1.55, 1, 0.65, 0.4]), _SLOWER, 0.0, 0.5, 1.0)
+        return best(life * np.array(_FINER_LIVES), _SLOWER, 0.0, 0.5, 1.0)
 
     def _even(self) -> np.ndarray:
-        return np.ones(int(np.clip(4 * self.horizon, _LEAST_REACH, _MOST_REACH)) + 1)
+        return np.ones(int(np.clip(_REACH_HORIZONS * self.horizon, _LEAST_REACH, _MOST_REACH)) + 1)
 
     def _loss(self, target: Target, forecasts: np.ndarray, series: np.ndarray) -> float:
-        """Every series counts alike, whatever its scale."""
+        """The loss of a `Choice`. Through the log, a series' scale does not change its say."""
         labels = target.labels(self.data.features, forecasts[:, None])[:, 0]
         if not (known := ~np.isnan(labels)).any():
             return 0.0
@@ -144,14 +179,14 @@ class MemorySearch:
             errors = cells.mean[new] - memory.expected(walk.known[old], cells.step[new])
             errors = np.sqrt(errors**2 + cells.variance[new]) / scales[new]
             gaps.append(np.median(cells.step[new] - walk.known[old, STEP]))
-            sizes.append(np.minimum(errors, np.quantile(errors, 0.995)).mean())
-        if len(gaps) < 2 or not sizes[0]:  # with nothing to go by, take it for a random walk
+            sizes.append(np.minimum(errors, np.quantile(errors, _ERROR_QUANTILE)).mean())
+        if len(gaps) < 2 or not sizes[0]:  # With nothing to go by, take it for a random walk.
             return replace(memory, growth=np.sqrt(np.maximum(np.arange(reach + 1) / spacing, 1)))
-        logs, rises = np.log(gaps), np.log(np.maximum.accumulate(sizes) / sizes[0])
+        logs, log_growth = np.log(gaps), np.log(np.maximum.accumulate(sizes) / sizes[0])
         every = np.log(np.maximum(np.arange(min(reach, gaps[-1]) + 1), 1))
-        power = (rises[-1] - rises[-2]) / max(logs[-1] - logs[-2], 0.1)
-        growth = np.exp(np.interp(every, logs, rises))
-        return replace(memory, growth=growth, power=float(np.clip(power, 0.25, 1)))
+        power = (log_growth[-1] - log_growth[-2]) / max(logs[-1] - logs[-2], 0.1)
+        growth = np.exp(np.interp(every, logs, log_growth))
+        return replace(memory, growth=growth, power=float(np.clip(power, _LEAST_POWER, 1)))
 
     def _with_error_life(self, memory: Memory, values: np.ndarray) -> Memory:
         cells, _, periods = self._cells(values, self.horizon)
@@ -160,9 +195,9 @@ class MemorySearch:
             known = each.walk(cells, periods).known
             errors = cells.mean - each.expected(known, cells.step)
             scales = np.sqrt(known[:, SQUARE]) * each.widening(known, cells.step)
-            firm = (known[:, ERRORS] >= 8) & (scales > 0)
+            firm = (known[:, ERRORS] >= _FIRM_ERRORS) & (scales > 0)
             errors, scales = np.sqrt(errors**2 + cells.variance)[firm], scales[firm]
-            # The likelihood of a t law with 4 degrees of freedom, which a few far rows cannot sway.
+            # This is a t law's loss, with 4 degrees of freedom. A few far rows cannot sway it.
             terms = np.log(scales) + 2.5 * np.log1p((errors / (0.8 * scales)) ** 2 / 4)
             return float(terms.mean()) if firm.any() else 0.0
 

@@ -23,7 +23,9 @@ from cqrspark.transforms.series.kernel import (
 )
 from cqrspark.transforms.series.pooling import SeriesPool
 
-MAX_SERIES = 1_000_000  # at 64 bytes each
+# A series takes 64 bytes of the model.
+MAX_SERIES = 1_000_000
+# Only these columns of a state need a double. The step follows from the time, and is not stored.
 _EXACT = [TIME, FAST + MEAN]
 _ROUGH = [column for column in range(WIDTH) if column not in (*_EXACT, STEP)]
 
@@ -31,10 +33,19 @@ _ROUGH = [column for column in range(WIDTH) if column not in (*_EXACT, STEP)]
 @storable("series_table")
 @dataclass(frozen=True)
 class SeriesTable:
+    """Every known series' state, packed to save room. `states` unpacks them.
+
+    Attributes:
+        ids: The series' ids, ascending.
+        exact: The states' columns that need a double, (series, 2).
+        rough: Their other columns in single precision, (series, 8).
+        seen: For each series, the bits that say which of its latest steps had a label.
+    """
+
     follower: Follower
     pool: SeriesPool
-    ids: np.ndarray  # ascending
-    exact: np.ndarray  # the states' columns that need a double, and then the others
+    ids: np.ndarray
+    exact: np.ndarray
     rough: np.ndarray
     seen: np.ndarray
 
@@ -47,7 +58,10 @@ class SeriesTable:
 
     @classmethod
     def of(cls, follower: Follower, ends: Sequence[np.ndarray], coverage: float) -> "SeriesTable":
-        """From ids, states and bits. Past the limit, the series silent for longest are dropped."""
+        """Pack the `ends`, which are the series' ids, states and bits of `seen`.
+
+        Past the limit, those silent for longest are dropped. `coverage` is the highest level.
+        """
         ids, states, seen = ends
         kept = np.lexsort([ids, -states[:, TIME]])[:MAX_SERIES]
         kept = kept[np.argsort(ids[kept])]
@@ -64,7 +78,7 @@ class SeriesTable:
         return Lookup(self.ids)
 
     def states(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Their states and their bits of `seen`. A new series has zeros."""
+        """These series' states, (ids, WIDTH), and their bits of `seen`. A new one has zeros."""
         places = self._lookup.places(ids)
         states = np.empty((len(ids), WIDTH), order="F")
         for columns, part in ((_EXACT, self.exact), (_ROUGH, self.rough)):
@@ -77,7 +91,7 @@ class SeriesTable:
         return states, np.where(places < 0, 0, self.seen[places])
 
     def columns(self, by_name: Mapping[str, Any]) -> np.ndarray:
-        """(`SERIES_COLUMNS`, rows), from the features' Arrow forms."""
+        """The `SERIES_COLUMNS`, as (columns, rows), from the features' Arrow forms by name."""
         reading = self.follower.read(by_name)
         columns = self.follower.columns(self.states(reading.ids)[0], reading.times, self.pool)
         columns[0] += reading.effects

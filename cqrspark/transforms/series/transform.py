@@ -22,6 +22,8 @@ from cqrspark.transforms.transform import FoldRows, Transform, TransformedRows, 
 _MIN_ROWS = 10
 # Each side of a band is at least this share of its series' scale.
 _LEAST_SIDE = 0.02
+# On the log scale that side is a share of the median, and stops here to keep the band positive.
+_MOST_LOG_SIDE = 0.5
 
 
 class KnownSeries(Transform):
@@ -81,5 +83,5 @@ def never_flat(band: Band, learner: BandModel, features: np.ndarray) -> Band:
     low, median, high = band
     side = _LEAST_SIDE * features[:, SCALE]
     if learner.predictor.target.least is not None:
-        side = np.minimum(side, 0.5) * median
+        side = np.minimum(side, _MOST_LOG_SIDE) * median
     return Band(np.minimum(low, median - side), median, np.maximum(high, median + side))

@@ -20,30 +20,47 @@ from cqrspark.transforms.time.recognition import (
     is_near_label,
 )
 
-_ROWS, _CLEAR = 50_000, 0.001  # a p-value
+# So many rows are enough to decide what to hide.
+_ROWS = 50_000
+# The day of the month stays only if its pattern has a p-value of at most this.
+_CLEAR = 0.001
 # So many rows show what a column is, and a text with so few values may name the seasons.
 _RECOGNITION_ROWS, _MOST_SEASONS = 10_000, 4
-_MOVES_WITH_TIME = 0.9  # rank correlation
-_RECURRING = 2 / 3  # of the rows. A year and a half gives months as many
+# A date whose rank correlation with the time is higher is a second copy of it.
+_MOVES_WITH_TIME = 0.9
+# This share of the rows needs a value that recurs. Months reach it after a year and a half.
+_RECURRING = 2 / 3
+# A value that spans more than this share of the blocks is there all the time.
+_ALWAYS_THERE = 0.9
 
 
 class TimeFeatures(NamedTuple):
-    """Columns of the matrix."""
+    """The columns of the matrix that may only tell the time, by kind.
 
-    time: int | None  # `time_col`, if it is a feature
-    stamps: tuple[int, ...]  # other dates, which may move with it
-    cycles: tuple[int, ...]  # parts of the calendar
-    counters: tuple[int, ...] = ()  # such as a row's number
-    waves: tuple[int, ...] = ()  # sines and cosines of the time of year
-    seasons: tuple[int, ...] = ()  # those of the `cycles` that are text with few values
+    Attributes:
+        time: The column of `time_col`, if that is a feature.
+        stamps: Other dates, which may move with it.
+        cycles: Parts of the calendar, such as the month.
+        counters: Numbers that count on, such as a row's number.
+        waves: Sines and cosines of the time of year.
+        seasons: Those of the `cycles` that are text with few values.
+    """
+
+    time: int | None
+    stamps: tuple[int, ...]
+    cycles: tuple[int, ...]
+    counters: tuple[int, ...] = ()
+    waves: tuple[int, ...] = ()
+    seasons: tuple[int, ...] = ()
 
     @property
     def columns(self) -> list[int]:
+        """The columns of all kinds together."""
         others = [*self.stamps, *self.cycles, *self.counters, *self.waves]
         return others if self.time is None else [self.time, *others]
 
     def hidden(self, data: TrainingSet) -> np.ndarray:
-        """Those that these rows give no reason to trust."""
+        """The columns to hide from a learner, since these rows give no reason to trust them."""
         data = data.sample(_ROWS)
         assert data.blocks is not None
         blocks, columns = pd.Series(data.blocks), data.features.T
@@ -68,12 +85,15 @@ def _recurs(values: np.ndarray, blocks: pd.Series) -> bool:
     """Whether most rows have a value that went away and came back, or is there all the time."""
     by_value = blocks.rank(method="dense").groupby(values).agg(["min", "max", "nunique", "size"])
     span = by_value["max"] - by_value["min"] + 1
-    recurs = (span > by_value["nunique"]) | (span > 0.9 * blocks.nunique())
+    recurs = (span > by_value["nunique"]) | (span > _ALWAYS_THERE * blocks.nunique())
     return bool(by_value["size"][recurs].sum() >= _RECURRING * by_value["size"].sum())
 
 
 def _is_idle_day(values: np.ndarray, blocks: pd.Series, label: np.ndarray) -> bool:
-    """A day of the month with no pattern that repeats: trees would learn single days by it."""
+    """Whether it is a day of the month whose pattern does not repeat.
+
+    Trees would learn days by it.
+    """
     from scipy.stats import beta
 
     days = np.unique(values[~np.isnan(values)])

@@ -1,4 +1,4 @@
-"""Recognizing by its values a column that only tells the time, whatever it is called.
+"""Recognizing a column that only tells the time, by its values or by its name.
 
 A price or a temperature may move with the time too, and has to stay a feature. So each test asks
 for a regularity that only a calendar or a counter has.
@@ -13,14 +13,30 @@ import pandas as pd
 from cqrspark.data.kind import Feature
 from cqrspark.data.kinds import MOMENTS
 
-_EXACT = 0.999  # the share of a column's variance that a formula has to explain
-_MOST = 0.75  # of the runs of equal values. Holidays and gaps in the table spoil the others
-_UNEQUAL = 0.15  # by how much the lengths of two months, or of two weeks with gaps, may differ
+# A formula has to explain this share of a column's variance, which a mere trend does not reach.
+_EXACT = 0.999
+# This share of the runs of equal values has to be regular. Holidays and gaps spoil the others.
+_MOST = 0.75
+# The lengths of two months, or of two weeks with gaps, may differ by this share.
+_UNEQUAL = 0.15
+# Fewer values than this may count on by chance.
 _FEWEST_COUNTS = 20
+# A column that usually lies within this share of a deviation from the label is a forecast of it.
+_NEAR_LABEL = 0.1
+
+# A name that ends in one of these words names a part of the calendar, or a date.
+_PARTS = r"year|yr|quarter|season|month|mnth|week|weekday|dow|day|doy|hour|hr"
+_CALENDAR = re.compile(rf"(?:{_PARTS})(?:of(?:{_PARTS}))?")
+_STAMPS = {"date", "datetime", "timestamp", "ts", "epoch"}
+# With one of these words it names a quantity instead, such as units_per_day.
+_OF_A_QUANTITY = re.compile(r"per|last|prev|previous|next|same|this|\d+")
 
 
 class TimeFeatureTests:
-    """The tests take one column of the same rows as `times`, which ascend and hold no NaN."""
+    """Tests of whether a column's values only tell the time.
+
+    Each takes one column of the same rows as `times`, which ascend and hold no NaN.
+    """
 
     def __init__(self, times: np.ndarray, is_calendar: bool) -> None:
         self.times, self.is_calendar = times, is_calendar
@@ -30,7 +46,7 @@ class TimeFeatureTests:
         return calendar_parts(self.times) if self.is_calendar else {}
 
     def is_counter(self, values: np.ndarray) -> bool:
-        """The time in another unit, a number given to each row in turn, or a row's number."""
+        """Whether the values are the time in another unit, a serial number or a row's number."""
         if len(np.unique(values)) < _FEWEST_COUNTS:
             return False
         places = np.searchsorted(self.times, self.times)
@@ -46,7 +62,7 @@ class TimeFeatureTests:
         return len(steps) >= _FEWEST_COUNTS and bool(np.mean(steps > 0) >= _MOST)
 
     def is_calendar_part(self, values: np.ndarray, is_category: bool) -> bool:
-        """A month, a week or the like, by any calendar: a fiscal one too."""
+        """Whether the values are a month, a week or the like, by any calendar, fiscal or not."""
         distinct = len(np.unique(values))
         if not is_category and distinct > 1:
             # Two values are a line through any two others, and may mark a change of policy.
@@ -66,7 +82,7 @@ class TimeFeatureTests:
         is_regular = np.mean(np.abs(lengths - usual) <= _UNEQUAL * usual) >= _MOST
         if not (usual and is_regular and outer <= (1 + _UNEQUAL) * usual):
             return False
-        if len(lengths) == 1:  # one length is always regular, so it has to be whole months
+        if len(lengths) == 1:  # One length is always regular, so it has to be whole months.
             months = self._parts.get("month")
             if months is None or (months[starts] == months[starts - 1]).any():
                 return False
@@ -76,7 +92,7 @@ class TimeFeatureTests:
         return bool(step > 0 and not step % 1 and np.mean(after - before == step) >= _MOST)
 
     def is_wave(self, values: np.ndarray) -> bool:
-        """A sine or a cosine of the time of year."""
+        """Whether the values are a sine or a cosine of the time of year."""
         years = {"month": 12, "week": 52, "day of the year": 365.25} if self.is_calendar else {}
         angles = (2 * np.pi * self._parts[name] / year for name, year in years.items())
         # Three values fit any wave.
@@ -86,12 +102,18 @@ class TimeFeatureTests:
 
 
 def is_near_label(values: np.ndarray, label: np.ndarray) -> bool:
-    """Yesterday's total of a steady stream rises like a counter, and is the best feature of all."""
-    return bool(np.nanmedian(np.abs(values - label)) < 0.1 * np.std(label))
+    """Whether the values nearly equal the labels, so that the column has to stay.
+
+    Yesterday's total of a steady stream rises like a counter, and is the best feature of all.
+    """
+    return bool(np.nanmedian(np.abs(values - label)) < _NEAR_LABEL * np.std(label))
 
 
 def calendar_parts(times: np.ndarray) -> dict[str, np.ndarray]:
-    """From seconds on the wall clock. pandas holds three centuries on either side of 1970."""
+    """The year, month, weekday and so on, by name, of times in seconds on the wall clock.
+
+    Times are clipped to what pandas holds, about three centuries on either side of 1970.
+    """
     dates = pd.to_datetime(np.clip(np.nan_to_num(times), -9e9, 9e9), unit="s")
     parts = {
         "year": dates.year,
@@ -116,14 +138,8 @@ def _explains(values: np.ndarray, *terms: np.ndarray) -> bool:
     return bool(left @ left < (1 - _EXACT) * (target @ target))
 
 
-_PARTS = r"year|yr|quarter|season|month|mnth|week|weekday|dow|day|doy|hour|hr"
-_CALENDAR = re.compile(rf"(?:{_PARTS})(?:of(?:{_PARTS}))?")
-_STAMPS = {"date", "datetime", "timestamp", "ts", "epoch"}
-_OF_A_QUANTITY = re.compile(r"per|last|prev|previous|next|same|this|\d+")  # units_per_day
-
-
 def is_named_as_time(feature: Feature, values: np.ndarray, time_col: str | None) -> bool:
-    """A date, `time_col`, or a part of the calendar such as `month` or `order_year`."""
+    """Whether a feature is a date or `time_col`, or has a name such as `month` or `order_year`."""
     if feature.kind in MOMENTS or feature.name.lower() == (time_col or "").lower():
         return True
     words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+|\d+", feature.name)]

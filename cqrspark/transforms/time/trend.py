@@ -9,7 +9,14 @@ from cqrspark.learners.boosting.quick_model import QuickModel
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.storable import check, check_array, storable
 
-_ROWS, _PILOT_ROWS, _MIN_BLOCKS, _JUDGED_BLOCKS = 200_000, 8000, 6, 10
+# So many rows are enough for the blocks' means, and so many for a quick model.
+_ROWS, _TRIAL_ROWS = 200_000, 8000
+# Fewer blocks than this cannot show a trend.
+_MIN_BLOCKS = 6
+# A path is judged on at most so many of the latest blocks, each with at least so many before it.
+_JUDGED_BLOCKS, _LEAST_EARLIER = 10, 3
+# A bending path takes its slope from so many of the latest blocks.
+_SLOPE_BLOCKS = 5
 # To replace a plainer forecast, one has to cut the blocks' errors and the rows' errors to these.
 _OF_BLOCKS, _OF_ROWS = 0.5, 0.97
 
@@ -17,7 +24,13 @@ _OF_BLOCKS, _OF_ROWS = 0.5, 0.97
 @storable("trend")
 @dataclass(frozen=True)
 class Trend:
-    """A broken line over time."""
+    """A broken line over time, which serves as a `Baseline`.
+
+    Attributes:
+        column: The column of the matrix that holds the time.
+        times: The times of the line's corners, ascending. It is level outside them.
+        levels: Its values there, in the target's unit. That of the latest block is 0.
+    """
 
     column: int
     times: np.ndarray
@@ -41,7 +54,10 @@ class Trend:
 
     @classmethod
     def learn(cls, data: TrainingSet, column: int, others: np.ndarray) -> "Trend | None":
-        """Of what the `others` columns leave unexplained. None unless it helps later blocks."""
+        """Learn the trend of what the `others` columns leave unexplained.
+
+        `column` holds the time. The result is None unless a trend helps to forecast later blocks.
+        """
         data = data.take(~np.isnan(data.features[:, column])).sample(_ROWS)
         assert data.blocks is not None
         _, blocks, sizes = np.unique(data.blocks, return_inverse=True, return_counts=True)
@@ -50,8 +66,8 @@ class Trend:
         times = np.array([np.median(data.features[blocks == b, column]) for b in range(len(sizes))])
         if not (np.diff(times) > 0).all():
             return None
-        trend, rows = None, data.sampled_rows(_PILOT_ROWS)
-        for _ in range(2):  # the pilot sees more once the trend is gone
+        trend, rows = None, data.sampled_rows(_TRIAL_ROWS)
+        for _ in range(2):  # The quick model sees more once the trend is gone.
             label = trend.removed(data.features, data.label) if trend else data.label
             standard = ((label - label.mean()) / scale).astype(np.float32).astype(np.float64)
             some = TrainingSet(
@@ -70,7 +86,8 @@ class Trend:
         return trend
 
 
-Path = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, float]]  # levels, and the last slope
+# From the blocks' times and means, a path gives their levels and the last slope.
+Path = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, float]]
 
 
 def _flat(times: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, float]:
@@ -88,15 +105,15 @@ def _straight(times: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def _bending(times: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, float]:
-    return means, _straight(times[-5:], means[-5:])[1]
+    return means, _straight(times[-_SLOPE_BLOCKS:], means[-_SLOPE_BLOCKS:])[1]
 
 
 def _best_path(times: np.ndarray, means: np.ndarray, noise: float) -> Path | None:
-    """By how well each forecasts a block's mean from the blocks before it."""
+    """The path that best forecasts a block's mean from earlier ones, or None if a flat one does."""
 
     def error(path: Path) -> float:
         errors = []
-        for block in range(max(3, len(means) - _JUDGED_BLOCKS), len(means)):
+        for block in range(max(_LEAST_EARLIER, len(means) - _JUDGED_BLOCKS), len(means)):
             levels, slope = path(times[:block], means[:block])
             errors.append(means[block] - levels[-1] - slope * (times[block] - times[block - 1]))
         return float(np.mean(np.square(errors)))
