@@ -10,10 +10,15 @@ from cqrspark.data.encoding import Encoding
 from cqrspark.diagnostics.drift import shift_tests as shift_tests
 from cqrspark.diagnostics.drift.profile import Histogram, Profile
 
-# The share of the rows that has to have moved.
+# A feature is flagged once this share of the rows has moved in one of these ways.
 LIMITS = {"missing": 0.1, "outside_range": 0.1, "unseen": 0.1, "distribution": 0.2}
 COLUMNS = ["feature", "flagged", "moved", *LIMITS]
-FALSE_ALARMS = 1e-3  # for a whole table like the training rows, however few rows it has
+# A whole table like the training rows is flagged with this chance at most, however small it is.
+FALSE_ALARMS = 1e-3
+# A model of format 2 does not say how often new series come, so most of a table has to be new.
+_ASSUMED_USUAL = 0.4
+# This share of the rows is expected to be of new series even if the backtest met none.
+_LEAST_USUAL = 0.01
 _WORDS = {
     "missing": "{now:.0%} of the values are missing, against {before:.0%} in training",
     "outside_range": "{now:.0%} of the values lie outside the training rows' range",
@@ -23,17 +28,20 @@ _WORDS = {
 
 
 def findings(encoding: Encoding, profile: Profile, counts: np.ndarray) -> pd.DataFrame:
-    """The flagged features first, and the largest moves first among them."""
+    """A table of `COLUMNS` with a row for each feature, from the sum of `Profile.count`.
+
+    The flagged features come first, and among them the largest moves.
+    """
     clear = np.log(3 * len(profile.histograms) / FALSE_ALARMS)
     rows = [_unmoved(feature.name) for feature in encoding.features]
     for histogram, now in zip(profile.histograms, np.split(counts, profile.ends), strict=False):
         row, feature = rows[histogram.feature], encoding.features[histogram.feature]
         element = histogram.column - encoding.places[feature][0]
-        for name, rise, usual in _rises(histogram, now):
-            row[name] = max(row[name], float(rise.size))
+        for name, shift, usual in _shifts(histogram, now):
+            row[name] = max(row[name], float(shift.size))
             # The first cause is named: values outside the range also move the distribution.
-            if rise.size > LIMITS[name] + usual and rise.evidence > clear and not row["flagged"]:
-                words = _WORDS[name].format(before=rise.before, now=rise.now)
+            if shift.size > LIMITS[name] + usual and shift.evidence > clear and not row["flagged"]:
+                words = _WORDS[name].format(before=shift.before, now=shift.now)
                 where = f"in element {element}, " if feature.length else ""
                 row.update(flagged=True, moved=where + words)
     return _sorted(rows)
@@ -62,20 +70,21 @@ def _sorted(rows: list[dict[str, Any]]) -> pd.DataFrame:
 
 
 def no_findings() -> pd.DataFrame:
+    """A table of findings that has no rows."""
     return pd.DataFrame(columns=COLUMNS).astype({"flagged": bool, **dict.fromkeys(LIMITS, float)})
 
 
 def sentences(table: pd.DataFrame, most: int = 10) -> list[str]:
-    """One for each flagged feature."""
+    """A sentence for each of the first `most` flagged features, and one that counts the rest."""
     flagged = table[table["flagged"]]
     lines = [f"Drift in {row.feature!r}: {row.moved}." for row in flagged[:most].itertuples()]
     return lines + [f"Drift in {len(flagged) - most:,} more features."] * (len(flagged) > most)
 
 
-def _rises(
+def _shifts(
     histogram: Histogram, counts: np.ndarray
 ) -> list[tuple[str, shift_tests.ShiftTest, float]]:
-    """Each with how far the training rows' own days moved in that way."""
+    """Each kind of move by name, with its test and how far the training rows' own days moved so."""
     unknown = "unseen" if histogram.edges is None else "outside_range"
     return [
         ("missing", shift_tests.missing(histogram, counts), histogram.usual_missing),
@@ -84,24 +93,23 @@ def _rises(
     ]
 
 
-# A model of format 2 does not say how often new series come, so most of a table has to be new.
-_ASSUMED_USUAL = 0.4
-
-
 def with_unknown_series(
     table: pd.DataFrame, names: Sequence[str], unknown: int, rows: int, usual: float | None
 ) -> pd.DataFrame:
-    """`names` are the series' columns, and `usual` the share of such rows in the backtest."""
+    """The table with a finding for the `unknown` of all `rows` whose series the model lacks.
+
+    `names` are the series' columns, and `usual` is the share of such rows in the backtest.
+    """
     from scipy.stats import binom
 
     if not unknown:
         return table
     expected, share = _ASSUMED_USUAL if usual is None else usual, unknown / rows
-    is_clear = binom.sf(unknown - 1, rows, max(expected, 0.01)) < FALSE_ALARMS
+    is_clear = binom.sf(unknown - 1, rows, max(expected, _LEAST_USUAL)) < FALSE_ALARMS
     flagged = bool(is_clear and share > expected + LIMITS["unseen"])
     words = (
         f"{share:.0%} of the rows are of series ({', '.join(names)}) that the model does not know"
     )
     words += "" if usual is None else f", against {usual:.0%} in its backtest"
-    rise = max(share - (usual or 0), 0.0)
-    return with_finding(table, names[0], "unseen", rise, words if flagged else "", flagged)
+    shift = max(share - (usual or 0), 0.0)
+    return with_finding(table, names[0], "unseen", shift, words if flagged else "", flagged)

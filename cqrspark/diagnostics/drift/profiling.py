@@ -16,13 +16,26 @@ from cqrspark.learners.interface import TrainingSet
 from cqrspark.transforms.entities.sums import IdSums
 from cqrspark.transforms.time.recognition import is_named_as_time
 
+# To bound its cost, the profile samples about `_MAX_CELLS` values, within these numbers of rows.
 _MIN_ROWS, _MAX_ROWS, _MAX_CELLS = 2000, 100_000, 2_000_000
+# A number's edges lie at these quantiles. The outer two leave out a few extreme values.
 _QUANTILES = np.array([0.001, *np.linspace(0.05, 0.95, 19), 0.999])
+# So many categories have a cell of their own, about as many as a number has.
 _COMMON_CODES = 20
-_MAX_DAYS = 2000  # more are merged
-_SPANS = (1, 7, 30)  # days. On a small table only a week or a month has rows enough to tell
-_CLEAR = 5.0  # as `ShiftTest.evidence`
-_TREND = 0.9  # rank correlation with time
+# Beyond so many days, neighbouring ones are merged.
+_MAX_DAYS = 2000
+# Spans of so many days are compared. On a small table only a week or a month has rows enough.
+_SPANS = (1, 7, 30)
+# A span's move counts as usual only with more `ShiftTest.evidence` than this.
+_CLEAR = 5.0
+# Weekends may lack a value as a rule, but one day's outage does not excuse the next. So the usual
+# rise in missing values is this quantile over the days.
+_USUAL_MISSING = 0.9
+# A number moves with time if their rank correlation passes this, on at most so many rows.
+_TREND, _TREND_ROWS = 0.9, 2000
+# The range reaches past the outer quantiles by the first share of their distance. What moves with
+# time, such as an order's number, may go on for twice as long again.
+_MARGIN, _TREND_MARGIN = 0.05, 2
 
 
 def profile(
@@ -32,7 +45,12 @@ def profile(
     time_col: str | None,
     hidden: Collection[int] = (),
 ) -> Profile:
-    """`totals` are the entities', by the column of their ids. `hidden` columns tell the time."""
+    """Take the histograms of the training rows' features, on a sample of `data`.
+
+    Args:
+        totals: Each entity's sums, by the column of its ids.
+        hidden: The columns that only tell the time. Only their missing values are counted.
+    """
     rows = int(np.clip(_MAX_CELLS // len(data.categories), _MIN_ROWS, _MAX_ROWS))
     matrix, histograms = data.features[data.sampled_rows(rows)], []
     days = _days(encoding, matrix, time_col)
@@ -64,7 +82,7 @@ def _empty_histograms(
     sample: np.ndarray,
     days: np.ndarray | None,
 ) -> Iterator[tuple[Histogram, np.ndarray | None]]:
-    """Each with the sample's rows that stand for new values."""
+    """A feature's histograms, each with any mask of the sample's rows that stand for new values."""
     feature = encoding.features[place]
     if feature.kind == "text":
         # A code takes two rows, so a row whose code has just two would be new without itself.
@@ -73,7 +91,7 @@ def _empty_histograms(
         is_rare = np.append(np.bincount(codes.astype(int), minlength=size)[:size] <= 2, True)
         yield _categories(place, columns[0], size), is_rare[sampled.astype(int)]
         return
-    # Of a number in text that is the number, since a new unit leaves it missing.
+    # Of a number in text only the number is profiled, since a new unit leaves it missing.
     for column in columns[:1] if feature.kind == "number_text" else columns:
         yield _numbers(place, column, sample[:, column], days), None
 
@@ -86,17 +104,16 @@ def _numbers(place: int, column: int, values: np.ndarray, days: np.ndarray | Non
     there = ~np.isnan(values)
     cuts = np.quantile(values[there], _QUANTILES, method="nearest") if there.any() else np.zeros(2)
     trend = _trend(values[there], days[there]) if days is not None else 0
-    # What has risen with time, such as an order's number, may go on for twice as long again.
-    below, above = (cuts[-1] - cuts[0]) * np.where([trend < 0, trend > 0], 2, 0.05)
+    below, above = (cuts[-1] - cuts[0]) * np.where([trend < 0, trend > 0], _TREND_MARGIN, _MARGIN)
     edges = np.unique([cuts[0] - below, *cuts[1:-1], cuts[-1] + above])
-    slack = 1e-6 * np.abs(edges) + 1e-300  # a float in place of a double moves no value
+    slack = 1e-6 * np.abs(edges) + 1e-300  # A float in place of a double must move no value.
     edges = np.append(edges[0] - slack[0], edges + slack)
     counts = np.zeros(len(edges) + 2, np.int64)
     return Histogram(place, column, counts, edges, usual_distance=float(abs(trend)))
 
 
 def _trend(values: np.ndarray, days: np.ndarray) -> int:
-    step = len(values) // 2000 + 1
+    step = len(values) // _TREND_ROWS + 1
     ranks = pd.DataFrame({"value": values[::step], "day": days[::step]}).rank()
     correlation = ranks.corr().iloc[0, 1]
     return int(np.sign(correlation)) if abs(correlation) > _TREND else 0
@@ -127,15 +144,14 @@ def _filled(histogram: Histogram, cells: np.ndarray, days: np.ndarray | None) ->
     daily = np.bincount(days * size + cells, minlength=(days.max() + 1) * size).reshape(-1, size)
     spans = np.vstack([np.add.reduceat(daily, range(0, len(daily), span)) for span in _SPANS])
     missing, distance = (
-        np.where(rise.evidence > _CLEAR, rise.size, 0)
-        for rise in (
+        np.where(shift.evidence > _CLEAR, shift.size, 0)
+        for shift in (
             shift_tests.missing(histogram, daily),
             shift_tests.distribution(histogram, spans),
         )
     )
     return replace(
         histogram,
-        # Weekends may lack a value as a rule. One day's outage does not excuse the next.
-        usual_missing=max(float(np.quantile(missing, 0.9)), 0.0),
+        usual_missing=max(float(np.quantile(missing, _USUAL_MISSING)), 0.0),
         usual_distance=max(float(distance.max()), histogram.usual_distance),
     )

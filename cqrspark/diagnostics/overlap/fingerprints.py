@@ -16,14 +16,23 @@ import numpy as np
 from cqrspark.data.text.hashing import mixed, row_hashes
 from cqrspark.storable import check, check_array, storable
 
-MAX_ROWS = 1_000_000  # of a larger training set, a sample by fingerprint is remembered
+# Of a larger training set, only a sample by fingerprint is remembered.
+MAX_ROWS = 1_000_000
+# The filter has so many bits a row, within limits on the model's size and a look-up's cost.
 _BITS_PER_ROW, _MAX_BYTES, _MAX_PROBES = 32, 2**18, 8
+# A *twin* is a row that equals another. Past this share of them, finding one proves little.
 _FEW_TWINS = 0.05
+# New rows may repeat more than training rows do, so the chance of a match is multiplied by the
+# first number where twins are few, and by the second where they are many.
+_TWIN_MARGIN, _PAIR_MARGIN = 2, 20
+# An overlap is certain only if new rows would match so often with at most this chance.
 _FALSE_ALARM_RATE = 1e-6
+# An excess of equal rows counts beyond so many standard errors.
+_STANDARD_ERRORS = 4
 
 
 def fingerprints(features: np.ndarray, label: np.ndarray, is_rounded: bool = True) -> np.ndarray:
-    """One for each row. Models of formats 1 and 2 hashed their values without rounding."""
+    """Hash each row's features and label. Formats 1 and 2 hashed them without rounding."""
     columns = [*features.T, label]
     return row_hashes([*map(_as_single, columns)] if is_rounded else columns)
 
@@ -35,10 +44,12 @@ def _as_single(values: np.ndarray) -> np.ndarray:
 
 
 def sample_share(training_rows: int) -> float:
+    """The share of all fingerprints that a model of so many training rows looks at."""
     return min(1.0, MAX_ROWS / training_rows)
 
 
 def in_sample(prints: np.ndarray, share: float) -> np.ndarray:
+    """A mask of the fingerprints that lie in the lowest `share` of all possible ones."""
     return (prints >> np.uint64(11)) < share * 2**53
 
 
@@ -55,31 +66,58 @@ def _places(prints: np.ndarray, probes: int, bits: int) -> np.ndarray:
 
 
 class Matches(NamedTuple):
-    """Counts of a table's rows that are `in_sample`."""
+    """What a look-up found among those of a table's rows that are `in_sample`.
+
+    Attributes:
+        rows: The number of those rows.
+        distinct: The number of their distinct fingerprints.
+        found: How many of the distinct fingerprints the filter `holds`.
+        equal: How many of the rows it holds, either as rare or as common.
+    """
 
     rows: int
-    distinct: int  # fingerprints
-    found: int  # distinct fingerprints that the filter `holds`
-    equal: int  # rows that it holds, as rare or as common
+    distinct: int
+    found: int
+    equal: int
 
 
 class Overlap(NamedTuple):
-    share: float = 0.0  # of a table's rows, about how many trained the model
-    is_certain: bool = False  # if not, they may be new rows of a kind that often repeats
+    """How much of a table trained the model.
+
+    Attributes:
+        share: The estimated share of its rows.
+        is_certain: If False, they may be new rows of a kind that often repeats.
+    """
+
+    share: float = 0.0
+    is_certain: bool = False
 
 
 @storable("training_rows")
 @dataclass(frozen=True)
 class TrainingRows:
-    """Finding a common row proves little. So where twins are many, those rows are held apart."""
+    """A Bloom filter of the training rows' fingerprints.
 
-    filter: np.ndarray  # packed bits
+    Finding a common row proves little. So where twins are many, their fingerprints are inverted
+    before they are stored, which holds them apart.
+
+    Attributes:
+        filter: The packed bits.
+        probes: How many bits each fingerprint sets.
+        share: The share of all fingerprints that is looked at.
+        rows: The number of training rows in that share.
+        twins: How many of those equal another.
+        pairs: How many of them equal exactly one other.
+        is_rounded: As for `fingerprints`.
+    """
+
+    filter: np.ndarray
     probes: int
-    share: float  # of all fingerprints, the part that is looked at
-    rows: int  # the training rows in that part
-    twins: int  # those of them that equal another
-    pairs: int  # those that equal just one other
-    is_rounded: bool | None = None  # as `fingerprints` takes it
+    share: float
+    rows: int
+    twins: int
+    pairs: int
+    is_rounded: bool | None = None
 
     def __post_init__(self) -> None:
         check_array(self.filter, np.uint8, (None,), "training rows")
@@ -87,7 +125,7 @@ class TrainingRows:
 
     @classmethod
     def of(cls, prints: np.ndarray, share: float) -> "TrainingRows":
-        """`prints` are those of the training rows that are `in_sample`."""
+        """Build the filter from the fingerprints of the training rows that are `in_sample`."""
         distinct, copies = np.unique(prints, return_counts=True)
         twins, pairs = int(copies[copies > 1].sum()), int(copies[copies == 2].sum())
         if twins > _FEW_TWINS * len(prints):
@@ -100,6 +138,7 @@ class TrainingRows:
 
     @property
     def has_few_twins(self) -> bool:
+        """Whether so few training rows equal another that they are not held apart."""
         return self.twins <= _FEW_TWINS * self.rows
 
     @property
@@ -112,12 +151,15 @@ class TrainingRows:
         return np.unpackbits(self.filter).view(bool)
 
     def holds(self, prints: np.ndarray) -> np.ndarray:
+        """A mask of the fingerprints that are in the filter, apart from those held as common."""
         return self._bits[_places(prints, self.probes, len(self._bits))].all(axis=0)
 
     def holds_as_common(self, prints: np.ndarray) -> np.ndarray:
+        """A mask of the fingerprints that the filter holds apart, as those of twins."""
         return self.holds(~prints) & (not self.has_few_twins)
 
     def overlap(self, matches: Matches) -> Overlap:
+        """Judge how much of a table trained the model, allowing for matches by chance."""
         from scipy.stats import binom
 
         rows, distinct, found, equal = matches
@@ -127,9 +169,9 @@ class TrainingRows:
         # A new row has a twin about as often as a training row has one among the others, or more
         # often if it comes from a part of the table where rows repeat. Even there, no more than
         # 1/e of new rows equal a row that was seen just once.
-        chance = 2 * (self.twins + 1) / (self.rows + 1)
+        chance = _TWIN_MARGIN * (self.twins + 1) / (self.rows + 1)
         if not self.has_few_twins:
-            chance = min(20 * (self.pairs + 1) / (self.rows + 1), 1 / math.e)
+            chance = min(_PAIR_MARGIN * (self.pairs + 1) / (self.rows + 1), 1 / math.e)
         expected = error + (1 - error) * min(chance * rows / distinct, 1.0)
         share = 0.0 if self.has_few_twins else self._excess_share(equal, rows, error)
         if binom.sf(found - 1, distinct, expected) > _FALSE_ALARM_RATE:
@@ -141,4 +183,4 @@ class TrainingRows:
         usual = 1 - (1 - self.twins / (self.rows + 1)) * (1 - error) ** 2
         excess = equal / rows - usual
         noise = math.sqrt(usual * (1 - usual) * (2 / self.rows + 1 / rows))
-        return excess / (1 - usual) if excess > 4 * noise else 0.0
+        return excess / (1 - usual) if excess > _STANDARD_ERRORS * noise else 0.0

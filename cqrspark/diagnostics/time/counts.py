@@ -22,7 +22,7 @@ async def by_time(rows: DataFrame, *aggregates: Column) -> pa.Table:
 
 
 class TimeCounts(NamedTuple):
-    """Arrays of (times,), with one entry for each distinct time, ascending."""
+    """Each distinct time, ascending, with its numbers of rows and of labelled rows, as (times,)."""
 
     times: np.ndarray
     rows: np.ndarray
@@ -30,7 +30,7 @@ class TimeCounts(NamedTuple):
 
     @classmethod
     async def of(cls, every: DataFrame) -> "TimeCounts":
-        """From all of a table's rows, labelled or not."""
+        """Count all of a table's rows, labelled or not. Beyond `MAX_TIMES` times it is a sample."""
         timed, has_label = every.where(finite(F.col("time"))), finite(F.col("label"))
         figures = F.count("*").alias("rows"), F.count_if(has_label).alias("labelled")
         table = await by_time(timed, *figures)
@@ -42,6 +42,7 @@ class TimeCounts(NamedTuple):
         return cls(*found[:, np.argsort(found[0])])
 
     def take(self, chosen: np.ndarray | slice) -> "TimeCounts":
+        """The counts at the times that a mask or a slice chooses."""
         return TimeCounts(*(each[chosen] for each in self))
 
 

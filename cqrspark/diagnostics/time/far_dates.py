@@ -13,13 +13,20 @@ from cqrspark.spark.aggregates import aggregate
 from cqrspark.spark.expressions import finite
 from cqrspark.warning import warn
 
-_PAUSE_STEPS, _PAUSE_HORIZONS = 20, 10  # a shorter gap may be a holiday
+# A gap may be a holiday unless it is longer than so many of a history's usual steps, or in a batch
+# than so many horizons.
+_PAUSE_STEPS, _PAUSE_HORIZONS = 20, 10
+# At most this share of the rows is left out after such a gap, since more may be real.
 _FEW_OF_A_HISTORY, _FEW_OF_A_BATCH = 0.01, 0.05
-_ABSURD = 10  # times the longest pause. Past that, any minority of the rows is left out
+# After a gap of so many times the longest pause, any minority of the rows is left out.
+_ABSURD = 10
 
 
 def end_of_history(counts: TimeCounts) -> float:
-    """The time after which rows are far. A pause may last half as long as all that came before."""
+    """The time after which a history's rows are left out as far, or infinity if none is.
+
+    A pause may last half as long as all that came before it.
+    """
     times, _, rows = counts.take(counts.labelled > 0)
     if len(times) < 3:
         return np.inf
@@ -28,7 +35,7 @@ def end_of_history(counts: TimeCounts) -> float:
 
 
 def end_of_batch(counts: TimeCounts, horizon: float) -> float:
-    """The same for a batch, which may hold a single day. `horizon` is in the unit of the times."""
+    """As `end_of_history`, for a batch of perhaps one day. `horizon` is in the times' unit."""
     times, _, rows = counts.take(counts.labelled > 0)
     return _end(times, rows, np.full(len(times), _PAUSE_HORIZONS * horizon), _FEW_OF_A_BATCH)
 

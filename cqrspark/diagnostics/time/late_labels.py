@@ -10,10 +10,13 @@ from cqrspark.data.time.column import TimeColumn
 from cqrspark.diagnostics.time.counts import TimeCounts
 from cqrspark.warning import warn
 
+# Times are joined into at most so many bins, each of about so many rows or more to give a share.
 _BINS, _ROWS_PER_BIN = 200, 20
-# By how much the share of missing labels exceeds the usual one: where it begins, and at the end.
+# Labels begin to be late where the share of missing ones passes the usual share by the first
+# number. A warning needs it to pass by the second at the end.
 _HARMLESS, _HARMFUL = 0.01, 0.2
-_CLEAR = 5  # standard errors
+# To rule out luck, that excess also has to be so many standard errors.
+_CLEAR = 5
 
 
 def warn_of_late_labels(counts: TimeCounts, column: TimeColumn) -> None:
@@ -29,7 +32,7 @@ def warn_of_late_labels(counts: TimeCounts, column: TimeColumn) -> None:
 
 
 def complete_until(counts: TimeCounts) -> tuple[float, float] | None:
-    """The last time before labels thin out, and the share that is missing at the very end."""
+    """The last time before labels thin out and the share missing at the end, or None."""
     from sklearn.isotonic import isotonic_regression
 
     if not counts.labelled.any():

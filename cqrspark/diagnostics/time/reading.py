@@ -17,12 +17,16 @@ from cqrspark.errors import DataError
 from cqrspark.spark.aggregates import aggregate, collect
 from cqrspark.warning import warn
 
+# So many distinct values are enough to show the format.
 _SAMPLE = 5000
-_PLACEHOLDERS = 2  # values such as 0 and 99991231, which stand for no time
+# So many values may be unreadable, since those such as 0 and 99991231 stand for no time.
+_PLACEHOLDERS = 2
+# Numbers are a counter if more than one in so many starts like a year and is no time.
+_ONE_NEAR_MISS_IN = 100
 
 
 async def find_time_format(frame: DataFrame, name: str, time_zone: str) -> str | None:
-    """A key of `FORMATS`, or None for dates, ISO text and plain numbers."""
+    """The column's format as a key of `FORMATS`, or None for dates, ISO text and plain numbers."""
     field = Columns(frame).field(name, "time_col")
     if kind_of(field.dataType) not in ("number", "text"):
         return None
@@ -35,7 +39,10 @@ async def find_time_format(frame: DataFrame, name: str, time_zone: str) -> str |
 
 
 def format_of(texts: pa.Array, is_number: bool) -> str | None:
-    """From distinct values. Numbers are times only if nearly all of them can be."""
+    """The key of `FORMATS` that reads most of these distinct values, or None if none is needed.
+
+    Numbers are times only if nearly all of them can be.
+    """
     is_read = {name: ~np.isnan(each.seconds(texts)) for name, each in FORMATS.items()}
     best = max(is_read, key=lambda name: is_read[name].sum())
     if is_read[best].sum() <= (~np.isnan(iso_seconds(texts, "UTC"))).sum():
@@ -45,7 +52,7 @@ def format_of(texts: pa.Array, is_number: bool) -> str | None:
     # A counter that passes 20240131 goes on with 20240132, which no placeholder looks like.
     others = texts.filter(pa.array(~is_read[best]))
     near = int(np.sum(np.asarray(pc.match_substring_regex(others, r"^(19|20)\d"))))
-    is_counter = near > len(texts) / 100 or len(others) - near > _PLACEHOLDERS
+    is_counter = near > len(texts) / _ONE_NEAR_MISS_IN or len(others) - near > _PLACEHOLDERS
     return None if is_counter or len(others) >= is_read[best].sum() else best
 
 
@@ -60,7 +67,7 @@ def _warn_of_offsets(texts: pa.Array, name: str, time_zone: str) -> None:
 
 
 async def unreadable_time(frame: DataFrame, name: str, time_format: str | None) -> str | None:
-    """One of the column's values that is neither blank nor a time."""
+    """One of the column's values that is neither blank nor a time, or None if it has none."""
     columns = Columns(frame)
     field = columns.field(name, "time_col")
     if kind_of(field.dataType) != "text" and not time_format:
@@ -71,7 +78,7 @@ async def unreadable_time(frame: DataFrame, name: str, time_format: str | None) 
 
 
 async def check_times(frame: DataFrame, name: str, time_format: str | None) -> None:
-    """A row whose time cannot be read would count as the oldest."""
+    """Refuse text that is no time, and warn of such numbers. Their rows would count as oldest."""
     if (value := await unreadable_time(frame, name, time_format)) is None:
         return
     if kind_of(Columns(frame).field(name, "time_col").dataType) == "number":
