@@ -43,7 +43,7 @@ class Decisions:
 
     @classmethod
     def of(cls, calibrated: Mapping[str, Any]) -> "Decisions | None":
-        """From what `calibrate_all` returns. None if that is only the intervals' calibration."""
+        """Take in what `calibrate_all` returns, or give None if it has only the intervals'."""
         rest = {name: value for name, value in calibrated.items() if name != INTERVALS}
         others = tuple(StoredOutput(*pair) for pair in rest.items() if pair[0] not in cls._FIELDS)
         fields = {name: value for name, value in rest.items() if name in cls._FIELDS}
@@ -100,7 +100,7 @@ class ModelContents:
 
     @property
     def timing(self) -> Timing | None:
-        """None unless a backtest fitted the model."""
+        """The horizon and the latest times, or None unless a backtest fitted the model."""
         return self.backtest or timing_of_format_2(self.facts)
 
     @property

@@ -10,13 +10,16 @@ from cqrspark.data.time.timing import Timing
 
 
 def settings_of_format_1(plain_settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Format 1 had no backtest. A model with a time names no `calibration`, and was split."""
+    """The settings, with `calibration` filled in. Format 1 had no backtest, and always split."""
     split = {"calibration": "split"} if plain_settings.get("time_col") else {}
     return {**split, **plain_settings}
 
 
 def timing_of_format_2(facts: Mapping[str, Any]) -> Timing | None:
-    """Format 2 kept a backtest's times only among the facts, and none of a recalibration's."""
+    """Read a backtest's timing from the facts, where format 2 kept it. Without one it is None.
+
+    That format kept no time of a recalibration, so the latest label is then unknown.
+    """
     if not (backtest := facts.get("backtest")):
         return None
     horizon = backtest["horizon"]

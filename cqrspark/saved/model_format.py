@@ -11,27 +11,40 @@ from cqrspark.saved.contents import ModelContents
 from cqrspark.storable import from_plain, to_plain
 from cqrspark.transforms.transform import transform_kinds
 
-FORMAT_VERSION = 3  # each format only adds types and optional fields to the one before
+# Each format only adds types and optional fields to the one before.
+FORMAT_VERSION = 3
 FILE_NAME = "model.json"
 
 
 def checksum(plain: Any) -> str:
+    """The SHA-256 of a JSON value, in hexadecimal. The order of its keys does not matter."""
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
 
 
 def model_id(model: ModelContents) -> str:
-    """A command may rename the label and the new columns, and still names the saved model."""
+    """Twelve hexadecimal digits that name a model by its contents.
+
+    They ignore the label's name and the output prefix, which a command may change.
+    """
     renamed = dict.fromkeys(("label_col", "output_prefix"))
     return checksum({**to_plain(model), "plain_settings": {**model.plain_settings, **renamed}})[:12]
 
 
 def dumps(model: ModelContents) -> bytes:
+    """The bytes of the model's file."""
     plain = to_plain(model)
     document = {"format_version": FORMAT_VERSION, "sha256": checksum(plain), "model": plain}
     return json.dumps(document, indent=1).encode() + b"\n"
 
 
 def loads(data: bytes, where: str, trust_code: bool = False) -> ModelContents:
+    """Read a model from its file's bytes. Raise `ModelError` if it is damaged or too new.
+
+    Args:
+        where: The model's location, for messages.
+        trust_code: Whether a custom learner's pickled code may be loaded.
+    """
+
     def damaged(cause: str) -> ModelError:
         return ModelError(
             f"The model at {where} is damaged: {cause}. Restore it from a copy, or fit it again."
