@@ -39,7 +39,7 @@ class _Job(NamedTuple):
 def calibration_rows(
     part: Part, schema: Schema, every: DataFrame, settings: Settings
 ) -> CalibrationRows:
-    """`every` are all the table's rows, labelled or not."""
+    """Describe a part as the rows that calibrate. `every` is the whole table, labelled or not."""
     keys_recur = settings.keys_recur(feature.name for feature in schema.features)
     return CalibrationRows(part, schema, every, keys_recur)
 

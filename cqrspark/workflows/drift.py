@@ -32,7 +32,10 @@ _MORE_CELLS = 4
 
 
 async def drift(frame: DataFrame, model: ModelContents) -> pd.DataFrame:
-    """`drift_of` a user's table. Its time is held against the horizon if it is like the model's."""
+    """The drift findings of a user's table, as `drift_of` gives them.
+
+    Its time is held against the horizon only if it is of the model's kind, a date or a number.
+    """
     columns, encoding, name = Columns(frame), model.source.encoding, model.settings.time_col or ""
     inputs, timing = Batch(columns.features(encoding)), model.watched_timing
     if timing and columns.has_one(name) and columns.holds_times(name):
@@ -43,7 +46,7 @@ async def drift(frame: DataFrame, model: ModelContents) -> pd.DataFrame:
 
 
 async def drift_of(frame: DataFrame, inputs: Batch, model: ModelContents) -> pd.DataFrame:
-    """A row for each feature, or none if the model has no profile.
+    """A table of `findings` with a row for each feature. It is empty without a profile.
 
     Args:
         inputs: The frame's features, and its time if that is to be held against the horizon.

@@ -48,7 +48,7 @@ async def recalibrate(
     batch_id: str | None,
     source: dict[str, Any] | None,
 ) -> ModelContents:
-    """The model with new corrections and series. The same object if the rows change nothing.
+    """Return the model with new corrections and series, or the same object if nothing changes.
 
     Args:
         frame: The user's table of recent labelled rows.

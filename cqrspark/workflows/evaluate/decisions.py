@@ -21,7 +21,9 @@ from cqrspark.warning import warn
 from cqrspark.workflows.score.batch import checked_forecast, distribution_in, limit_names
 from cqrspark.workflows.score.totals import with_moments, with_totals
 
+# The CRPS is twice the mean pinball loss over all quantiles, and these stand for them.
 _CRPS_SHARES = (np.arange(100) + 0.5) / 100
+# The report compares predicted and observed shares at these probabilities.
 _PLOTTED = np.arange(1, 20) / 20
 
 

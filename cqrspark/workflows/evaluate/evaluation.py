@@ -242,7 +242,7 @@ def _time_slices(
 def _feature_slices(
     scalars: Sequence[tuple[Feature, Column]], edges: Sequence[list[float] | None]
 ) -> list[Slicing]:
-    """`edges` are the quintiles of each feature that is no text."""
+    """A slicing for each feature. `edges` are the quintiles of those that are no text."""
     remaining = iter(edges)
     return [
         by_category(feature, value)

@@ -1,6 +1,6 @@
 """Each slice's counts and widths, summed by Spark.
 
-If the rows have a `key`, each slice also gets the `squares` that say what its rows are worth.
+Each slice also gets `squares`, from which `independent_rows` gives its effective sample size.
 """
 
 from collections.abc import Sequence
@@ -66,7 +66,15 @@ async def full_figures(
     shared: list[Slicing],
     per_level: list[Slicing],
 ) -> pd.DataFrame:
-    """Every figure, overall and by period, width and group."""
+    """A row for each level and slice, with its counts, widths and interval score.
+
+    Any groups are slices too.
+
+    Args:
+        rows: The rows with a label and an interval.
+        shared: The slicings that are the same at every level, such as that by period.
+        per_level: For each level, the slicing by its intervals' width.
+    """
     has_groups, is_weighted = schema.has_groups, schema.has_weights
     cells = []
     for i, level in enumerate(levels):
@@ -108,7 +116,10 @@ async def full_figures(
 async def feature_counts(
     rows: DataFrame, schema: Schema, levels: Sequence[float], cuts: list[Slicing]
 ) -> pd.DataFrame:
-    """Only the misses, since feature slices are many and sums are far cheaper than medians."""
+    """A row for each level and slice of a feature, with its counts of rows and misses.
+
+    It has no widths, since these slices are many and sums are far cheaper than medians.
+    """
     misses = {}
     for i, (lower, upper) in enumerate(map(bound_names, levels)):
         misses[f"below_{i}"] = F.col("label") < F.col(lower)

@@ -14,15 +14,31 @@ from cqrspark.data.time.horizon import UNITS
 from cqrspark.data.time.kinds import DAY
 from cqrspark.data.time.timing import Timing
 
+# Each row is counted once for every sliced feature, so this limit bounds the query's cost.
 MAX_SLICED_FEATURES = 200
 QUINTILES = [0.2, 0.4, 0.6, 0.8]
+# To keep the report readable, only so many of a feature's categories get a slice of their own.
 _CATEGORIES = 30
+# A time that is a plain number is cut into about so many periods.
 _NUMERIC_PERIODS = 20
-_MOST_AHEAD = 31  # slices
+# By default a table of up to so many days is cut by day, then by week, and a longer one by month.
+_MOST_BY_DAY, _MOST_BY_WEEK = 62, 550
+# The time ahead gets at most so many slices, which is a month of single days.
+_MOST_AHEAD = 31
+# It is counted in months once the horizon has so many.
+_FEWEST_MONTHS = 3
+# Months are unequal, so a row may lie this share of one past a whole number of them.
+_MONTH_SLACK = 0.2
 
 
 class Slicing(NamedTuple):
-    """A whole number for each row, and the name of the slice that a number stands for."""
+    """One way of cutting the rows into slices.
+
+    Attributes:
+        dimension: What the rows are cut by, such as "period" or a feature's name.
+        code: A whole number for each row, which stands for its slice.
+        name: Gives the name of the slice that a code stands for.
+    """
 
     dimension: str
     code: Column
@@ -40,7 +56,7 @@ def _moment(seconds: float) -> str:
 def by_ranges(
     dimension: str, value: Column, edges: Sequence[float] | None, is_time: bool
 ) -> Slicing:
-    """Ranges between `edges`, each with its upper edge. Missing values get the code -1."""
+    """Slice by the ranges between `edges`, each with its upper edge. Nulls get the code -1."""
     cuts = sorted(set(edges or ()))
     code = sum(((value > edge).cast("int") for edge in cuts), start=F.lit(0))
     shown = [_date(edge / DAY) if is_time else f"{edge:.4g}" for edge in cuts]
@@ -55,6 +71,7 @@ def by_ranges(
 
 
 def by_category(feature: Feature, value: Column) -> Slicing:
+    """Slice by a text feature's commonest categories, with one slice each for others and nulls."""
     common = [name for name in feature.vocabulary if name is not None][:_CATEGORIES]
     codes = F.create_map(*(F.lit(part) for i, name in enumerate(common) for part in (name, i + 1)))
     position = F.coalesce(F.try_element_at(codes, value), F.lit(0)) if common else F.lit(0)
@@ -63,7 +80,10 @@ def by_category(feature: Feature, value: Column) -> Slicing:
 
 
 def by_period(time: Column, first: float, last: float, is_time: bool, period: str) -> Slicing:
-    """`time` is seconds on the wall clock, or the user's own number."""
+    """Slice by day, week or month, or into equal ranges unless `is_time`.
+
+    `time` is seconds on the wall clock, or the user's own number, and runs from `first` to `last`.
+    """
     if not is_time:
         length = max((last - first) / _NUMERIC_PERIODS, 1e-300)
         length = math.ceil(length) if first.is_integer() and last.is_integer() else length
@@ -71,13 +91,16 @@ def by_period(time: Column, first: float, last: float, is_time: bool, period: st
         return Slicing("period", code, lambda code: f"{first + code * length:.12g}")
     if period == "auto":
         span = (last - first) / DAY
-        period = "day" if span <= 62 else "week" if span <= 550 else "month"
+        period = "day" if span <= _MOST_BY_DAY else "week" if span <= _MOST_BY_WEEK else "month"
     day = F.date_from_unix_date(F.floor(time / DAY).cast("int"))
     return Slicing("period", F.unix_date(day if period == "day" else F.trunc(day, period)), _date)
 
 
 def by_time_ahead(time: Column, first: float, last: float, timing: Timing) -> list[Slicing]:
-    """By how long after the model's latest label a row lies, if they all come after it."""
+    """Slice by how long after the model's latest label a row lies.
+
+    The list holds that one slicing, or none unless all the rows come after that label.
+    """
     latest = timing.latest_label
     if latest is None or first <= latest:
         return []
@@ -85,11 +108,15 @@ def by_time_ahead(time: Column, first: float, last: float, timing: Timing) -> li
     if timing.is_calendar:
         units = ("month", "day", "hour", "minute")
         unit = next(
-            (u for u in units if timing.length >= (3 if u == "month" else 1) * UNITS[u]), "second"
+            (
+                u
+                for u in units
+                if timing.length >= (_FEWEST_MONTHS if u == "month" else 1) * UNITS[u]
+            ),
+            "second",
         )
         size = UNITS[unit]
-    # Months are unequal, so their count is rounded and not raised.
-    slack = 0.2 if unit == "month" else 1e-9
+    slack = _MONTH_SLACK if unit == "month" else 1e-9
     count = math.ceil(((last - latest) / size - slack) / _MOST_AHEAD) or 1
     code = F.greatest(F.ceil(((time - latest) / size - slack) / count), F.lit(1))
 
@@ -104,7 +131,7 @@ def by_time_ahead(time: Column, first: float, last: float, timing: Timing) -> li
 
 
 def scalar_features(features: dict[Feature, Column]) -> list[tuple[Feature, Column]]:
-    """A vector stands for its elements, and NaN is null."""
+    """The features to slice by, with their values. A vector gives its elements, and NaN is null."""
     found: list[tuple[Feature, Column]] = []
     for feature, value in features.items():
         if feature.kind == "vector":

@@ -53,7 +53,7 @@ def scored_table(
     keys: tuple[str, ...] | None,
     rows_per_key: float,
 ) -> ScoredTable:
-    """From a user's table that has the output columns. It may have kept only some of the inputs.
+    """Reduce a user's table that has the output columns. It may lack some of the inputs.
 
     Args:
         time_col: The column that sets the report's periods, in place of the model's own.
@@ -101,7 +101,7 @@ def scored_table(
 
 
 def held_out_table(rows: LabelledRows, model: ModelContents) -> ScoredTable:
-    """From the rows that a fit has kept from the model, which are its `usable` ones."""
+    """Score the rows that a fit has kept from the model, which are given as the `usable` ones."""
     schema, features = rows.schema, model.source.encoding.features
     has_keys = schema.has_keys and bool(model.settings.counted_keys)
     own = replace(schema, features=features, has_keys=has_keys)

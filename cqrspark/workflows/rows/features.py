@@ -19,9 +19,12 @@ from cqrspark.spark.aggregates import aggregate
 from cqrspark.warning import warn
 from cqrspark.workflows.rows.not_features import bookkeeping, earlier_outputs
 
+# Keys are only told apart as mostly distinct or not, so their count may have this relative error.
+_COUNT_ERROR = 0.02
+
 
 def candidate_features(columns: Columns, settings: Settings) -> list[Feature]:
-    """What the schema allows. It starts no Spark job."""
+    """The features that the settings and the columns' types allow. It starts no Spark job."""
     limits = [columns.field(name, "bounds", ["number"]) for name in settings.limit_cols if name]
     if settings.quantile_cols:
         given = [columns.field(n, "quantile_cols", ["number"]) for n in settings.quantile_cols]
@@ -35,7 +38,7 @@ def candidate_features(columns: Columns, settings: Settings) -> list[Feature]:
     if settings.feature_cols:
         fields = [f for name in settings.feature_cols for f in _named(columns, name, "feature")]
     else:
-        if settings.weight_col:  # revenue, say, may give the label away
+        if settings.weight_col:  # A weight such as revenue may give the label away.
             excluded.add(columns.field(settings.weight_col, "weight_col", ["number"]).name)
         tops = sorted(columns.fields, key=lambda field: field.name)
         fields = [inner for field in tops for inner in _opened(columns, field)]
@@ -53,11 +56,13 @@ def candidate_features(columns: Columns, settings: Settings) -> list[Feature]:
         if added := bookkeeping(sorted(others)):
             log.info("Not features: %s only serve a tool's bookkeeping", ", ".join(added))
         excluded.update(added)
-    if settings.series_cols and settings.time_col:  # they are features, whatever else is
+    # The series' columns and their time are features, whatever else is.
+    if settings.series_cols and settings.time_col:
         kinds = ["number", "text", *TIMES]
         fields += [columns.field(name, "series_cols", kinds) for name in settings.series_cols]
         fields += [columns.field(settings.time_col, "time_col", kinds)]
-    features = {field.name: Feature(field.name, "number") for field in point}  # it comes first
+    # Any `point_col` has to be the first feature.
+    features = {field.name: Feature(field.name, "number") for field in point}
     for field in (field for field in fields if field.name not in excluded):
         if kind := kind_of(field.dataType):
             path, _ = columns.inner_fields.get(field.name, ((None,), None))
@@ -91,15 +96,17 @@ def _named(columns: Columns, name: str, role: str) -> list[StructField]:
 async def confirmed_features(
     frame: DataFrame, settings: Settings, features: list[Feature], time_format: str | None
 ) -> list[Feature]:
-    """The candidates that the rows bear out. Keys and vectors cost a pass."""
+    """Drop the candidates that the rows show to be keys, and give each vector its length.
+
+    Only keys and vectors cost a query.
+    """
     if settings.key_cols and not (settings.feature_cols or settings.quantile_cols):
         features = await _without_keys(frame, settings.key_cols, settings, features, time_format)
     if len(bundle := settings.total_cols or ()) == 1 and not (
         settings.feature_cols or settings.quantile_cols
     ):
-        features = await _without_keys(
-            frame, bundle, settings, features, time_format
-        )  # an order's id
+        # A single column that names a bundle, such as an order's id, is treated as a key.
+        features = await _without_keys(frame, bundle, settings, features, time_format)
     if any(feature.kind == "vector" for feature in features):
         features = await _measure_vectors(frame, features, chosen=bool(settings.feature_cols))
     check_width(features)
@@ -127,7 +134,7 @@ async def _without_keys(
     if keys and (time_col or len(key_cols) > 1 or keys[0].kind in TIMES):
         columns = Columns(frame)
         values = [columns.key(each, "key_cols") for each in (key_cols, *([k.name] for k in keys))]
-        counts = (F.approx_count_distinct(value, 0.02) for value in values)
+        counts = (F.approx_count_distinct(value, _COUNT_ERROR) for value in values)
         rows, whole, *each = await aggregate(frame, F.count("*"), *counts)
         most = MOSTLY_DISTINCT * rows
         time = columns.time(time_col, None, time_format) if time_col else None

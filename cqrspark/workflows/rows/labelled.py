@@ -101,7 +101,7 @@ class LabelledRows:
         return replace(self, every=self.every.where(test), usable=self.usable.where(test))
 
     async def until(self, end: float) -> "LabelledRows":
-        """Without the rows whose time lies after `end`, which a warning names."""
+        """The rows whose time is `end` at the latest. A warning names the others."""
         if end == math.inf:
             return self
         assert self.schema.time

@@ -19,9 +19,25 @@ from cqrspark.conformal.columns import (
 )
 from cqrspark.spark import compat
 
+# A bound by itself counts as an output only from this level up, in percent. upper_2 is none.
+_LOWEST_LEVEL = 50
+# These are an index of pandas or Dask, the draw of Spark's tuning, the columns of Delta's change
+# data feed, and what a reader could not parse.
+_ADDED_BY_TOOLS = re.compile(
+    "|".join(
+        [
+            r"__index_level_\d+__|Unnamed: \d+(\.\d+)?|__null_dask_index__",
+            r"(CrossValidator|TrainValidationSplit)_\w+_rand",
+            r"_change_type|_commit_version|_commit_timestamp",
+            r"_rescued_data|_corrupt_record",
+        ]
+    ),
+    re.IGNORECASE,
+)
+
 
 def earlier_outputs(names: Iterable[str]) -> tuple[list[str], list[str]]:
-    """The names that are a model's outputs, and the predictions that stand alone and may be."""
+    """Two sorted lists of names: a model's certain outputs, and lone predictions that may be."""
     names, of_intervals = list(names), (PREDICTION, LOWER, UPPER)
     outputs = [STATUS, *(each for kind in calibrator_kinds() for each in kind.kinds_of_column)]
     families: dict[str, dict[str, tuple[Output, int]]] = {}
@@ -40,23 +56,11 @@ def earlier_outputs(names: Iterable[str]) -> tuple[list[str], list[str]]:
             alone += [*family]
         elif not prefix[-1:].isalpha() or len(family) > 1:
             # Bounds by themselves have to look the part: flower_90 and upper_2 do not.
-            certain += [name for name, (_, level) in family.items() if level >= 50]
+            certain += [name for name, (_, level) in family.items() if level >= _LOWEST_LEVEL]
     return sorted(certain), sorted(alone)
 
 
-_ADDED_BY_TOOLS = re.compile(
-    "|".join(
-        [
-            r"__index_level_\d+__|Unnamed: \d+(\.\d+)?|__null_dask_index__",  # an index of pandas
-            r"(CrossValidator|TrainValidationSplit)_\w+_rand",
-            r"_change_type|_commit_version|_commit_timestamp",  # Delta's change data feed
-            r"_rescued_data|_corrupt_record",  # what a reader could not parse
-        ]
-    ),
-    re.IGNORECASE,
-)
-
-
 def bookkeeping(names: Iterable[str]) -> list[str]:
+    """Those of the names that a tool has added, or that hold a cross-validation's folds."""
     folds = {name.lower() for name in compat.fold_columns()}
     return [name for name in names if _ADDED_BY_TOOLS.fullmatch(name) or name.lower() in folds]

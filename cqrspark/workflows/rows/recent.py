@@ -27,7 +27,9 @@ _FAR_HORIZONS = 100
 def batch_rows(
     frame: DataFrame, model: ModelContents, keys: tuple[str, ...] | None
 ) -> LabelledRows:
-    """The rows have a time only if the table has one like the model's. No Spark job starts.
+    """Read a batch under plain column names. No Spark job starts.
+
+    The rows have a time only if the table has one like the model's.
 
     Args:
         keys: The model's keys, if the table has them. See `keys_to_count`.
@@ -53,7 +55,7 @@ def batch_rows(
 async def with_sound_times(
     rows: LabelledRows, frame: DataFrame, model: ModelContents
 ) -> LabelledRows:
-    """Without the rows whose time would mislead the model. The same object if there are none.
+    """The rows without those whose time would mislead the model, or the same object if none.
 
     Args:
         frame: The table as the user gave it.

@@ -24,21 +24,24 @@ def checked_forecast(model: ModelContents, batch: Batch) -> Forecast:
 
 
 def batch_outputs(model: ModelContents, batch: Batch) -> dict[str, np.ndarray]:
-    """The output columns, from the features and any groups and weights. Text is in positions."""
+    """The output columns, from the features and any groups and weights.
+
+    A column of text comes as positions among its `Output.words`.
+    """
     forecast, calibrators = checked_forecast(model, batch), model.settings.calibrators
     outputs = [each.predict(model.calibrated, forecast, batch) for each in calibrators]
     return with_status(outputs, forecast.missing)
 
 
 def distribution_in(model: ModelContents) -> Distribution:
-    """It raises `SettingsError` if the model has none."""
+    """The model's predictive distribution. Raise `SettingsError` if it has none."""
     if not (model.decisions and model.decisions.distribution):
         raise SettingsError("This model gives no probabilities. Fit it with distribution=True.")
     return model.decisions.distribution
 
 
 def totals_in(model: ModelContents) -> CalibratedTotals:
-    """It raises `SettingsError` if the model has none."""
+    """What the model stores for totals. Raise `SettingsError` if it has nothing."""
     if not (model.decisions and model.decisions.totals):
         raise SettingsError("This model gives no totals. Fit it with total_cols.")
     return model.decisions.totals
@@ -60,7 +63,7 @@ def row_moments(model: ModelContents, batch: Batch) -> dict[str, np.ndarray]:
 
 
 def limit_names(model: ModelContents) -> tuple[str, ...]:
-    """The `row_moments` that are summed besides the `BundleSums`."""
+    """The names of the `row_moments` that are summed besides the `BundleSums`."""
     return Limits._fields if any(model.settings.limit_cols) else ()
 
 

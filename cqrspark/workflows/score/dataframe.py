@@ -81,14 +81,14 @@ def reading_column(spark: SparkSession, features: Sequence[Feature], texts: Batc
 
 
 async def count_unread(frame: DataFrame, features: Sequence[Feature]) -> dict[str, int]:
-    """By feature, the unreadable texts. The frame's `reading` is their `reading_column`."""
+    """Count the unreadable texts by feature. The frame's `reading` is their `reading_column`."""
     sums = (F.count_if(f"reading.unread_{i}") for i in range(len(features)))
     counts = zip(features, await aggregate(frame, *sums), strict=True)
     return {feature.name: count for feature, count in counts if count}
 
 
 def unreadable(frame: DataFrame, encoding: Encoding) -> dict[str, int]:
-    """`count_unread` of a user's table."""
+    """How many texts of a user's table cannot be read, for each feature that has any."""
     if not (features := parsed_features(encoding.features)):
         return {}
     texts = Batch({f.name: Columns(frame).feature(f, encoding.time_zone) for f in features})

@@ -83,11 +83,8 @@ def pandas_totals(model: ModelContents, frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _inputs(model: ModelContents, frame: pd.DataFrame, with_groups: bool = True) -> Batch:
-    encoding, settings, zone = (
-        model.source.encoding,
-        model.settings,
-        model.source.encoding.time_zone,
-    )
+    encoding, settings = model.source.encoding, model.settings
+    zone = model.source.encoding.time_zone
     batch = Batch(
         {f.name: pandas_feature(pandas_source(frame, f), f, zone) for f in encoding.features}
     )

@@ -113,7 +113,7 @@ def log_windows(windows: list[dict[str, Any]], levels: Sequence[float]) -> None:
 
 
 async def _timeline(table: pa.Table, history: Part, schema: Schema, settings: Settings) -> Timeline:
-    """`table` is the history `by_time`."""
+    """Cut the history into blocks and windows. `table` has its rows counted `by_time`."""
     times, counts, time = doubles(table["time"]), doubles(table["rows"]), schema.time
     assert time
     if len(times) in (0, MAX_TIMES):  # A sample needs the last time too.

@@ -64,7 +64,7 @@ async def cut_rows(
     seed: int,
     cache: Cache,
 ) -> Cut:
-    """Only hashes and repeated rows are shuffled.
+    """Cut the usable rows into their parts. Only hashes and repeated rows are shuffled.
 
     Args:
         train_fraction: The share that trains, of the rows that are not held out.

@@ -27,7 +27,7 @@ class Fold(NamedTuple):
     is_final: bool = True
 
     def training_rows(self, data: TrainingSet) -> TrainingSet:
-        """Its share of the training rows."""
+        """The rows of `data` that this fold trains on. Too few raise a `DataError`."""
         if self.end is None:
             return data
         assert data.blocks is not None
@@ -62,7 +62,10 @@ class Folds:
 
 
 async def settle_folds(split: Split, settings: Settings, has_entities: bool) -> Folds:
-    """Give the surplus to the entities, if the table has any and calibration can spare it."""
+    """Settle the folds and their rows.
+
+    The surplus goes to the entities, if the table has any and calibration can spare it.
+    """
     parts, for_entities = split.parts, None
     calibration = parts.calibration
     if has_entities and parts.surplus.rows:

@@ -56,7 +56,7 @@ class Split:
 async def split_rows(
     rows: LabelledRows, settings: Settings, test_fraction: float, cache: Cache
 ) -> Split:
-    """One part trains and another calibrates: at random, by key, or the earlier and the later."""
+    """Split into a part that trains and one that calibrates: at random, by key or by time."""
     fraction = 0.0 if settings.quantile_cols else settings.train_fraction
     with step("Splitting the rows"):
         if fraction or test_fraction:

@@ -47,7 +47,7 @@ class Findings(NamedTuple):
 
     @classmethod
     def of(cls, bands: BandModel, data: TrainingSet, preprocessing: Preprocessing) -> "Findings":
-        """`data` are the rows that trained `bands`, with their standardized label."""
+        """Examine a model and `data`, the rows that trained it, with their standardized label."""
         settings, encoding = preprocessing.settings, preprocessing.encoding
         by_column: dict[str, list[int]] = {}
         for feature, columns in encoding.places.items():
@@ -112,7 +112,7 @@ def _way(feature: Feature, is_entity: bool) -> str:
 
 
 def warn_of_findings(findings: Findings, notes: Mapping[str, Any], point_col: str | None) -> None:
-    """`notes` are the learner's and the transforms'."""
+    """Warn of outliers, rounded ids and leaks. `notes` are the learner's and the transforms'."""
     if outliers := notes.get("wild_labels"):
         some = ", ".join(f"{value:.12g}" for value in outliers["some"])
         warn(

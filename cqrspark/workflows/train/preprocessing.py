@@ -36,9 +36,9 @@ class Preprocessing:
     """What is decided before any learner trains. It needs no Spark, and pickles for the workers.
 
     Attributes:
-        schema: That of the training rows.
+        schema: The schema of the training rows.
         encoding: How their features become a matrix.
-        transforms: Each fold's, in the order in which the folds train.
+        transforms: Each fold's fitted transforms, in the order in which the folds train.
         rule: The conformity score and the label's limits, before tuning gives it a floor.
     """
 
@@ -100,15 +100,15 @@ class Preprocessing:
 
     @property
     def entities(self) -> Entities | None:
-        """The final fold's, if the table has any."""
+        """The final fold's entities, or None if the table has none."""
         return self.final.find(Entities)
 
     def counting(self, data: TrainingSet) -> "Preprocessing":
-        """With these rows added to the entities' sums."""
+        """A copy with these rows added to the entities' sums."""
         return self.with_sums(self.entities.sums_of(data)) if self.entities else self
 
     def with_sums(self, sums: SumsByBlock) -> "Preprocessing":
-        """With more of the entities' sums. Each fold gets those of its own blocks."""
+        """A copy with more of the entities' sums. Each fold gets those of its own blocks."""
         transforms = {
             fold: Transforms(
                 each.with_sums(sums, fold.end) if isinstance(each, Entities) else each
@@ -120,7 +120,10 @@ class Preprocessing:
 
 
 def training_schema(schema: Schema, settings: Settings) -> Schema:
-    """Where later rows bring the same keys again, no inner fold should hide one."""
+    """The schema that the learner trains by, which has no keys if later rows bring them again.
+
+    The learner's own folds would otherwise hide keys that it is going to meet.
+    """
     recur = settings.keys_recur(feature.name for feature in schema.features)
     return replace(schema, has_keys=schema.has_keys and not recur)
 

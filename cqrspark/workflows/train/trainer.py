@@ -26,7 +26,7 @@ class FoldModel(NamedTuple):
         rule: The rule that its scores are to be made by.
         tune: The objective that chose its bands.
         notes: What the learner and the transforms have to say, as JSON values.
-        findings: Only the final model has them.
+        findings: What its training rows show. Only the final model has them.
         fingerprints: Those of its training rows that the final model is to keep.
     """
 
@@ -55,11 +55,11 @@ class Trainer(Protocol):
 
     @property
     def part(self) -> Part:
-        """The rows in Spark."""
+        """The training rows in Spark."""
 
     @property
     def preprocessing(self) -> Preprocessing:
-        """Its entities have no sums yet."""
+        """The preprocessing as it was fitted, whose entities have no sums yet."""
 
     async def entity_sums(self, entities: Entities) -> SumsByBlock:
         """The entities' sums over the training rows."""
@@ -74,7 +74,7 @@ class Trainer(Protocol):
         """Train one fold.
 
         Args:
-            preprocessing: With the entities' sums.
+            preprocessing: The trainer's own, with the entities' sums added.
             frozen: What the first fold chose, unless this is the first.
             remembered: The share of the training rows whose fingerprints a final model keeps.
         """
