@@ -21,9 +21,12 @@ _CONFLICT = re.compile(
 )
 
 
-def commit_note(plan: WritePlan) -> str:
-    """Return the JSON by which a Delta commit's `userMetadata` names the model."""
-    return json.dumps({"cqrspark_model": plan.model_id})
+def commit_note(plan: WritePlan) -> dict[str, str]:
+    """Return the write option by which a Delta commit names the model, if there is one.
+
+    Without a model the commit keeps the `userMetadata` that the user's session or options give it.
+    """
+    return {"userMetadata": json.dumps({"cqrspark_model": plan.model_id})} if plan.model_id else {}
 
 
 def snapshot_note(plan: WritePlan) -> dict[str, str]:
@@ -34,7 +37,10 @@ def snapshot_note(plan: WritePlan) -> dict[str, str]:
 @contextmanager
 def noted_in_sql(plan: WritePlan) -> Iterator[None]:
     """Name the model in a block's commits through the session, since SQL takes no write options."""
-    note = {"spark.databricks.delta.commitInfo.userMetadata": commit_note(plan)}
+    note = {
+        f"spark.databricks.delta.commitInfo.{key}": value
+        for key, value in commit_note(plan).items()
+    }
     if plan.target.format == "iceberg":
         note = {f"spark.sql.iceberg.{key}": value for key, value in snapshot_note(plan).items()}
     with runtime.temporary_conf(plan.target.spark, note) as noted:

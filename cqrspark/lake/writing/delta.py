@@ -35,7 +35,7 @@ def check_delta(plan: WritePlan, frame: DataFrame) -> None:
 def write_delta(plan: WritePlan, frame: DataFrame) -> None:
     """Create a Delta table, append to it, or overwrite all or a slice of it."""
     # A session set to dynamic partition overwrite would otherwise change what overwrite means.
-    options = {"userMetadata": commit_note(plan), "partitionOverwriteMode": "static"}
+    options = {**commit_note(plan), "partitionOverwriteMode": "static"}
     if plan.replace_where:
         options["replaceWhere"] = plan.replace_where
     if plan.replaces_all_rows:

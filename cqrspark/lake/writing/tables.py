@@ -42,7 +42,7 @@ def _write_plain_table(plan: WritePlan, frame: DataFrame) -> None:
     target = plan.target
     assert target.table
     if not target.exists:
-        notes = {"userMetadata": commit_note(plan), **snapshot_note(plan)}
+        notes = {**commit_note(plan), **snapshot_note(plan)}
         writer = frame.write.options(**{**plan.options, **notes})
         writer = writer.partitionBy(*plan.partition_by) if plan.partition_by else writer
         writer.saveAsTable(target.table, format=target.format)
