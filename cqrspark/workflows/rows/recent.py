@@ -72,7 +72,7 @@ async def with_sound_times(
         end = end_of_batch(counts, timing.length)
         rows = await rows.until(end)
         first, latest = counts.times[counts.labelled > 0][:1], timing.latest_label
-        is_far = latest and (first - latest > _FAR_HORIZONS * timing.length).any()
+        is_far = latest is not None and (first - latest > _FAR_HORIZONS * timing.length).any()
         if model.source.series and is_far:
             warn(
                 f"This batch begins at {time.text(first[0])}, long after the model's latest "
