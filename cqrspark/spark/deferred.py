@@ -32,6 +32,7 @@ class Deferred(Generic[T]):
         self._steps = work.__await__()
         self._waiting: list[Request] = []
         self._results: list[T] = []
+        self._error: Exception | None = None
 
     def __await__(self) -> Generator[list[Request], None, T]:
         while waiting := self.advance():
@@ -40,11 +41,16 @@ class Deferred(Generic[T]):
 
     def advance(self) -> list[Request]:
         """Go on as far as the answers allow, and return the open requests: none at the end."""
+        if self._error:  # Each step that awaits failed work gets that work's error.
+            raise self._error
         while not self._results and all(each.answer is not None for each in self._waiting):
             try:
                 self._waiting = next(self._steps)
             except StopIteration as end:
                 self._waiting, self._results = [], [end.value]
+            except Exception as error:
+                self._error = error
+                raise
         return [each for each in self._waiting if each.answer is None]
 
     def close(self) -> None:
