@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -19,11 +20,18 @@ os.environ["JAVA_TOOL_OPTIONS"] = (
     "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote"
 )
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+servers.remember_jvm_names()
 
 
 def pytest_addoption(parser):
     parser.addoption("--connect", action="store_true", help="go through a Spark Connect server")
     parser.addoption("--cluster", action="store_true", help="use local-cluster with two executors")
+
+
+def pytest_collection_finish():
+    """Every full collection of garbage would otherwise walk all that the libraries have made."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.hookimpl(hookwrapper=True)
@@ -34,6 +42,14 @@ def pytest_runtest_makereport(item):
         report.outcome = "failed"
 
 
+def needs_default_planner(request):
+    """The slow tests, the cluster and Connect see Spark plan as it does for a user."""
+    if request.config.getoption("cluster") or request.config.getoption("connect"):
+        return True
+    marks = {mark.name for item in request.session.items for mark in item.iter_markers()}
+    return bool(marks & {"slow", "large", "s3", "hosts", "databricks"})
+
+
 @pytest.fixture(scope="session")
 def spark(request, tmp_path_factory):
     with_lake = any(item.get_closest_marker("lake") for item in request.session.items)
@@ -41,9 +57,22 @@ def spark(request, tmp_path_factory):
     if request.config.getoption("cluster"):
         os.environ.update(servers.cluster_environment(tmp_path_factory.mktemp("home")))
         conf.update(servers.two_executors_with_gpus(tmp_path_factory.mktemp("gpus")))
+    else:
+        conf.update(servers.SMALL_TABLES)
+    if not needs_default_planner(request):
+        conf.update(servers.SIMPLE_PLANNER)
     start = servers.connect_session if request.config.getoption("connect") else servers.session
     with start(conf) as session:
         yield session
+
+
+@pytest.fixture
+def default_planner(spark):
+    """For a test whose subject is a plan, or what Spark does to carry one out."""
+    from cqrspark.spark.runtime import temporary_conf
+
+    with temporary_conf(spark, servers.DEFAULT_PLANNER):
+        yield
 
 
 @pytest.fixture(scope="session")

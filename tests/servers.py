@@ -6,8 +6,10 @@ import subprocess
 import time
 from contextlib import contextmanager
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 import pyspark
+from py4j.java_gateway import JavaClass, JavaMember, JavaPackage, JVMView
 from pyspark.sql import SparkSession
 
 from cqrspark.spark import jars
@@ -30,6 +32,36 @@ QUICK = {
     "spark.executorEnv.PYTHONPATH": str(ROOT),
 }
 
+# What a session of small tables saves besides. No plan depends on these.
+SMALL_TABLES = {
+    "spark.python.daemon.module": "tests.worker_daemon",
+    "spark.shuffle.compress": "false",
+    "spark.shuffle.checksum.enabled": "false",
+    "spark.shuffle.sort.bypassMergeThreshold": "0",
+    "spark.broadcast.compress": "false",
+    "spark.broadcast.checksum": "false",
+    "spark.sql.inMemoryColumnarStorage.compressed": "false",
+    "spark.sql.artifact.isolation.enabled": "false",
+    "spark.sql.ui.retainedExecutions": "100",
+    "spark.ui.retainedJobs": "100",
+    "spark.ui.retainedStages": "100",
+}
+# A small table's query spends its time on being planned again after each stage, and compiled.
+SIMPLE_PLANNER = {
+    "spark.sql.adaptive.enabled": "false",
+    "spark.sql.codegen.wholeStage": "false",
+    "spark.sql.codegen.factoryMode": "NO_CODEGEN",
+    "spark.sql.constraintPropagation.enabled": "false",
+    "spark.sql.shuffle.partitions": "1",
+}
+DEFAULT_PLANNER = {
+    "spark.sql.adaptive.enabled": "true",
+    "spark.sql.codegen.wholeStage": "true",
+    "spark.sql.codegen.factoryMode": "FALLBACK",
+    "spark.sql.constraintPropagation.enabled": "true",
+    "spark.sql.shuffle.partitions": QUICK["spark.sql.shuffle.partitions"],
+}
+
 
 def suite_conf(warehouse, with_lake):
     conf = {**QUICK, "spark.master": "local[2]", "spark.sql.warehouse.dir": str(warehouse / "own")}
@@ -48,6 +80,27 @@ def session(conf):
     spark.sparkContext.setLogLevel("OFF")
     yield spark
     spark.stop()
+
+
+def remember_jvm_names():
+    """pyspark looks a class and its method up for each column, and the JVM searches its jars."""
+
+    def remembering(find):
+        found = WeakKeyDictionary()
+
+        def remembered(owner, name):
+            known = found.setdefault(owner, {})
+            if name in known:
+                return known[name]
+            value = find(owner, name)
+            if isinstance(value, JavaClass | JavaMember | JavaPackage):
+                known[name] = value
+            return value
+
+        return remembered
+
+    for kind in (JVMView, JavaPackage, JavaClass):
+        kind.__getattr__ = remembering(kind.__getattr__)
 
 
 def conf_flags(conf):
@@ -137,3 +190,17 @@ def counted_jobs(spark):
         context.setLocalProperty("spark.jobGroup.id", None)
         context._jsc.sc().listenerBus().waitUntilEmpty()
         jobs += context.statusTracker().getJobIdsForGroup(group)
+
+
+@contextmanager
+def counted_queries(spark):
+    """Yields a list that holds, after the block, the SQL executions that Spark recorded in it."""
+
+    def recorded():
+        spark.sparkContext._jsc.sc().listenerBus().waitUntilEmpty()
+        executions = spark._jsparkSession.sharedState().statusStore().executionsList()
+        return {executions.apply(i).executionId() for i in range(executions.size())}
+
+    before, queries = recorded(), []
+    yield queries
+    queries += sorted(recorded() - before)

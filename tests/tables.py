@@ -5,7 +5,8 @@ import pandas as pd
 import pyarrow as pa
 from pyspark.sql import functions as F
 
-from cqrspark import ConformalQuantileRegressor
+from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor
+from cqrspark.saved import model_format
 from cqrspark.spark import compat
 
 QUANTILES = ["lo", "med", "hi"]
@@ -17,7 +18,8 @@ def frame(spark, columns, partitions=3):
     fields = (
         f.with_type(pa.timestamp("us")) if f.type == pa.timestamp("ns") else f for f in table.schema
     )
-    return compat.from_arrow(spark, table.cast(pa.schema(fields))).repartition(partitions)
+    rows = compat.from_arrow(spark, table.cast(pa.schema(fields)))
+    return rows.coalesce(1) if partitions == 1 else rows.repartition(partitions)
 
 
 def banded(spark, triples, **columns):
@@ -92,3 +94,32 @@ def by_id(scored):
 
 def covered(scored, level=90):
     return scored["label"].between(scored[f"lower_{level}"], scored[f"upper_{level}"]).mean()
+
+
+def fit(spark, rows, **settings):
+    """The estimator's fit of a pandas frame."""
+    return ConformalQuantileRegressor(**settings).fit(frame(spark, rows, 1))
+
+
+def scored(model, rows):
+    """The rows with their outputs, their `width` and their interval `score`."""
+    rows = pd.concat([rows, model.predict_pandas(rows)], axis=1)
+    return rows.assign(
+        width=rows["upper_90"] - rows["lower_90"],
+        score=interval_scores(rows["lower_90"], rows["upper_90"], rows["label"]),
+    )
+
+
+def interval_scores(lower, upper, label):
+    return upper - lower + 20 * np.abs(label - np.clip(label, lower, upper))
+
+
+def fit_and_score(spark, rows, fresh=3000, **settings):
+    """The last rows are the fresh ones. The model is saved and loaded before it scores them."""
+    model = reloaded(fit(spark, rows[:-fresh], **settings))
+    return model, scored(model, rows[-fresh:])
+
+
+def reloaded(model):
+    saved = model_format.dumps(model._contents)
+    return ConformalQuantileModel(model_format.loads(saved, "a model", trust_code=True))

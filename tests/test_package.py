@@ -25,13 +25,13 @@ LAYERS = [
         "redaction",
         "storable",
         "declared",
-        "horizon",
+        "discovery",
         "autologging",
     },
     {"kernel_cache"},
     {"lookup"},
-    *({name} for name in ("spark", "conformal", "outputs", "features", "learners", "drift")),
-    *({name} for name in ("settings", "contents", "scoring", "fitting", "lake", "report", "study")),
+    *({name} for name in ("data", "spark", "conformal", "learners", "settings", "transforms")),
+    *({name} for name in ("diagnostics", "saved", "report", "workflows", "lake", "study")),
     {"stage_storage", "model", "estimator", "tracking", "__init__"},
     {"commands"},
     {"cli", "__main__"},
@@ -101,7 +101,7 @@ def test_no_import_comes_back_to_where_it_began():
 
 def test_the_commands_go_through_the_public_classes():
     for module in (module for module in MODULES if part_of(module) == "commands"):
-        assert not {"fitting", "scoring", "contents"} & set(map(part_of, imports_of(module)))
+        assert not {"workflows", "saved"} & set(map(part_of, imports_of(module)))
         assert "._contents" not in MODULES[module].read_text("utf-8")
 
 
@@ -141,7 +141,7 @@ scored = pandas_frame.pandas_outputs(model, pandas.read_csv({str(folder / "score
 print(model_format.__file__, scored.notna().all(axis=None))
 """
     result = python(code, cwd=tmp_path)
-    assert result.stdout == f"{archive}/cqrspark/contents/model_format.py True\n", result.stderr
+    assert result.stdout == f"{archive}/cqrspark/saved/model_format.py True\n", result.stderr
 
 
 @pytest.mark.parametrize(

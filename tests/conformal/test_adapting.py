@@ -8,9 +8,11 @@ import pytest
 
 from cqrspark.conformal import adaptation as adapting
 from cqrspark.conformal.calibration import Calibration
+from cqrspark.conformal.calibrator import INTERVALS, CalibrationContext, calibrate_all
 from cqrspark.report.coverage_range import coverage_ranges
+from cqrspark.spark.aggregates import run
 from cqrspark.storable import from_plain, to_plain
-from tests.simulation.in_memory import Scores, Table, calibrate
+from tests.simulation.table import Table, calibrate
 from tests.simulation.world import World
 
 pytestmark = pytest.mark.filterwarnings("ignore:This batch is unlike")
@@ -66,7 +68,7 @@ def test_the_long_run_mean_holds_while_the_noise_grows():
     model, covered = after([]), []
     for day in range(150):
         rows = night(day, scale=1.02**day)
-        covered += [*Table(rows, PLAIN.settings).coverage(model)]
+        covered += [*Table(rows, PLAIN).coverage(model)]
         model = after([rows], model=model)
     assert np.mean(covered) == pytest.approx(0.9, abs=0.003)
 
@@ -110,10 +112,10 @@ def test_a_batch_that_is_sent_again_counts_once():
 
 @pytest.mark.parametrize(("follows_backtest", "scale"), [(True, 1), (False, 3)])
 def test_a_backtest_outweighs_the_first_batch_and_one_set_does_not(follows_backtest, scale):
-    table, rule = Table(night(50, scale=3), PLAIN.settings), PLAIN.rule
-    scores = Scores(table, rule.conformity(table.band, table.label), table.counts(rule), {})
-    batch = adapting.AdaptedBatch("monday", None, None, follows_backtest)
-    model = adapting.adapted(after([]), scores, scores.counts, rule, PLAIN.settings, batch, 0.05)
+    batch = adapting.Adaptation("monday", None, 0.05, None, follows_backtest)
+    context = CalibrationContext(PLAIN.rule, {INTERVALS: after([])}, batch)
+    scores = Table(night(50, scale=3), PLAIN).scores()
+    model = run(calibrate_all(PLAIN.settings.calibrators, scores, context))[INTERVALS]
     assert correction(model) == pytest.approx(scale * IDEAL, rel=0.08)
 
 

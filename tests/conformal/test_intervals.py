@@ -8,7 +8,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileRegressor, DataError
-from cqrspark.fitting.parts import MAX_GROUPS
+from cqrspark.spark.counting import MAX_GROUPS
 from tests.tables import banded, by_id, calibrated, interval, ladder, score, shops
 
 pytestmark = pytest.mark.core

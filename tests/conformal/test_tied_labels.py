@@ -8,8 +8,7 @@ from cqrspark import ConformalQuantileRegressor, DataError
 from cqrspark.conformal.forecast import Band
 from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.snapping import TiedLabels
-from tests.tables import covered, frame
-from tests.without_spark import fit_and_score
+from tests.tables import covered, fit_and_score, frame
 
 
 @pytest.mark.parametrize("unit", [1.0, 2.49], ids=["counts", "revenue"])
@@ -23,11 +22,11 @@ def test_a_hair_between_two_models_does_not_decide_the_zeros(unit):
     assert (lower == 0).all() and 0.9 <= np.mean(label <= upper) < 0.97
 
 
-def test_counts_get_whole_bounds_that_cover():
+def test_counts_get_whole_bounds_that_cover(spark):
     rng = np.random.default_rng(0)
     x = rng.random(6000)
     _, scored = fit_and_score(
-        pd.DataFrame({"x": x, "label": rng.poisson(12 * x**2)}), learner="linear"
+        spark, pd.DataFrame({"x": x, "label": rng.poisson(12 * x**2)}), learner="linear"
     )
     assert not (scored[["lower_90", "upper_90"]] % 1).any(axis=None)
     assert 0.885 < covered(scored) < 0.96

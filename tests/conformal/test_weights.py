@@ -8,9 +8,9 @@ from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor, DataError, SettingsError
 from cqrspark.conformal.ecdf import EcdfGrid, WeightedEcdf
-from cqrspark.conformal.ecdf_selection import select_steps
-from tests.tables import banded, calibrated, frame, interval, ladder, score
-from tests.without_spark import fit
+from cqrspark.conformal.ecdf_selection import select_ecdf
+from cqrspark.spark.aggregates import run
+from tests.tables import banded, calibrated, fit, frame, interval, ladder, score
 
 pytestmark = pytest.mark.filterwarnings("ignore:With their weights")
 
@@ -71,7 +71,7 @@ def test_selection_among_many_is_exact_under_any_partitioning(spark, level):
     assert len(expected.scores) < 4000
     for partitions in (1, 7):
         given = np.bincount(group), ("g", pa.array([0, 1, 2])), table["weight"].max()
-        found = select_steps(frame(spark, table, partitions), "value", level, *given)
+        found = run(select_ecdf(frame(spark, table, partitions), "value", level, *given))
         np.testing.assert_equal(vars(found), vars(expected))
 
 
@@ -103,11 +103,11 @@ def two_kinds(rows, seed=0):
         *(pytest.param(n, marks=pytest.mark.slow) for n in ("forest", "network")),
     ],
 )
-def test_the_learner_serves_the_heavy_rows(learner):
+def test_the_learner_serves_the_heavy_rows(spark, learner):
     if learner == "network":
         pytest.importorskip("torch")
-    model, fresh = fit(two_kinds(6000), weight_col="w", learner=learner), two_kinds(5000, 1)
-    scored = ConformalQuantileModel(model).predict_pandas(fresh)
+    model, fresh = fit(spark, two_kinds(6000), weight_col="w", learner=learner), two_kinds(5000, 1)
+    scored = model.predict_pandas(fresh)
     covers = fresh["label"].between(scored["lower_90"], scored["upper_90"])
     assert np.average(covers, weights=fresh["w"]) == pytest.approx(0.9, abs=0.04)
     assert (scored["upper_90"] - scored["lower_90"]).median() < 5

@@ -41,7 +41,7 @@ def test_a_batch_is_hashed_once_in_each_way(monkeypatch):
     encoding, ways, real = Encoding((feature,), "UTC"), [], text_hash._identities
     assert feature.hashed_vocabulary
     monkeypatch.setattr(text_hash, "_identities", lambda *a: ways.append(a[1]) or real(*a))
-    columns = encoding.shared([pa.array(["b", "A", "c"])])
+    columns = encoding.shared({"id": pa.array(["b", "A", "c"])})
     for _ in range(2):
         np.testing.assert_array_equal(encoding.matrix(columns)[:, 0], [1, 0, np.nan])
     assert ways == ["exact", "folded"]

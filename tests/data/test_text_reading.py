@@ -19,8 +19,7 @@ from cqrspark.data.text.numbers import NumberText
 from cqrspark.lake.csv.cells import CsvOptions, split_cells
 from cqrspark.lake.csv.column_use import ColumnUse
 from cqrspark.lake.csv.values import typed_table
-from tests.tables import covered
-from tests.without_spark import fit, fit_and_score, scored
+from tests.tables import covered, fit, fit_and_score, scored
 
 pytestmark = pytest.mark.core
 NAN = math.nan
@@ -31,7 +30,7 @@ def read(texts, zone="UTC"):
 
 
 def encoded(feature, *texts):
-    return Encoding((feature,), "UTC").matrix([pa.array(texts, pa.string())])[:, 0].tolist()
+    return Encoding((feature,), "UTC").matrix({"x": pa.array(texts, pa.string())})[:, 0].tolist()
 
 
 @pytest.mark.parametrize(
@@ -73,14 +72,17 @@ def test_an_id_that_never_repeats_is_left_out(pattern):
     assert read([pattern.format(n) for n in range(1000)]) is None
 
 
-def test_a_number_in_text_is_as_good_as_the_number(caplog):
+def test_a_number_in_text_is_as_good_as_the_number(spark, caplog):
     rng = np.random.default_rng(0)
     size = rng.integers(600, 3000, 5000)
     numbers = pd.DataFrame({"engine": size, "label": size / 100 + rng.normal(size=5000)})
+    numbers["id"] = range(5000)  # As a key, it gives both fits the same split.
     with caplog.at_level(logging.INFO, "cqrspark"):
-        model, from_text = fit_and_score(numbers.assign(engine=[f"{n} CC" for n in size]))
+        model, from_text = fit_and_score(
+            spark, numbers.assign(engine=[f"{n} CC" for n in size]), key_cols="id"
+        )
     assert "Read as numbers in text, beside 'cc': engine" in caplog.text
-    assert from_text["width"].equals(fit_and_score(numbers)[1]["width"])
+    assert from_text["width"].equals(fit_and_score(spark, numbers, key_cols="id")[1]["width"])
     assert from_text["width"].mean() < 3.6
 
     tonight = pd.DataFrame({"engine": ["n/a", "1.2 L", None, " ", "900 CC"], "label": 0.0})
@@ -106,12 +108,12 @@ def test_a_real_number_among_percentages_may_be_a_fraction(trained, real, number
     assert encoded(read(trained * 2), *column.to_pylist()) == numbers
 
 
-def test_percentages_score_alike_as_text_and_from_a_csv_file(caplog):
+def test_percentages_score_alike_as_text_and_from_a_csv_file(spark, caplog):
     rng = np.random.default_rng(0)
     rate = rng.integers(1, 60, 1000)
     texts = ["none" if each == 30 else f"{each}%" for each in rate]
     rows = pd.DataFrame({"rate": texts, "label": rate + rng.normal(size=1000)})
-    model, later = fit(rows, learner="linear"), rows[rate != 30].reset_index(drop=True)
+    model, later = fit(spark, rows, learner="linear"), rows[rate != 30].reset_index(drop=True)
     cells = split_cells(later.to_csv(index=False), "f.csv", CsvOptions())
     with caplog.at_level(logging.INFO, "cqrspark"):
         from_file = typed_table(cells, "f.csv", CsvOptions(), ColumnUse()).table.to_pandas()
@@ -126,12 +128,12 @@ def test_iso_text_is_read_on_the_models_clock():
     np.testing.assert_equal(encoded(feature, *texts, "2024-02-30", "soon"), [noon] * 3 + [NAN] * 2)
 
 
-def test_later_dates_in_text_are_covered():
+def test_later_dates_in_text_are_covered(spark):
     rng = np.random.default_rng(0)
     days = pd.to_datetime("2023-01-01") + pd.to_timedelta(rng.integers(0, 700, 6000), "D")
     label = 10 * (days.weekday > 4) + rng.normal(size=6000)
     rows = pd.DataFrame({"day": days.strftime("%Y-%m-%d"), "label": label})
-    later = scored(fit(rows[days < "2024-09"]), rows[days >= "2024-09"])
+    later = scored(fit(spark, rows[days < "2024-09"]), rows[days >= "2024-09"])
     assert covered(later) > 0.86
     assert later["width"].mean() < 3.7
 

@@ -5,19 +5,20 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from cqrspark.diagnostics.drift import shift_tests as shift_tests
+from cqrspark.diagnostics.drift import shift_tests
 from cqrspark.diagnostics.drift.findings import findings
 from cqrspark.diagnostics.drift.profile import Histogram
 from cqrspark.transforms.entities.tables import tables_in
-from tests.without_spark import fit
+from tests.training import trained
 
 
 def flagged(model, rows):
-    source = model.source
+    source = model.final
     forms = {"number": pa.float64(), "text": pa.string()}
-    columns = [
-        pa.array(rows[f.name], forms[f.kind], from_pandas=True) for f in source.encoding.features
-    ]
+    columns = {
+        f.name: pa.array(rows[f.name], forms[f.kind], from_pandas=True)
+        for f in source.encoding.features
+    }
     counts = source.profile.count(source.encoding, tables_in(source.learner.predictor), columns)
     table = findings(source.encoding, source.profile, counts)
     assert sorted(table["feature"]) == sorted(f.name for f in source.encoding.features)
@@ -41,7 +42,7 @@ def orders(count, seed):
 
 @pytest.fixture(scope="module")
 def model():
-    model = fit(orders(10_000, 0), learner="linear")
+    model = trained(orders(8000, 0), learner="linear")
     assert list(model.facts["learner"]["entities"]) == ["product"]
     return model
 
@@ -85,7 +86,7 @@ def test_a_cent_on_common_prices_is_no_drift(others):
     listed = random.choice([4.99, 9.99, 19.99], 5000, p=[0.2, 0.5, 0.3])
     price = np.where(random.random(5000) < others, random.uniform(1, 30, 5000).round(2), listed)
     rows = pd.DataFrame({"price": price, "label": price + random.normal(size=5000)})
-    model = fit(rows, learner="linear")
+    model = trained(rows, learner="linear")
     for cent in (0.01, -0.01):
         assert not flagged(model, rows.assign(price=price + cent))
     assert flagged(model, rows.assign(price=price * 1.1))
@@ -95,7 +96,7 @@ def test_a_cent_on_common_prices_is_no_drift(others):
 def test_a_step_to_the_next_common_value_is_drift_however_small():
     year = np.random.default_rng(0).choice([2020, 2021, 2022], 2000)
     rows = pd.DataFrame({"built": year, "label": np.sin(np.arange(2000))})
-    assert flagged(fit(rows, learner="linear"), rows.assign(built=np.minimum(year + 1, 2022)))
+    assert flagged(trained(rows, learner="linear"), rows.assign(built=np.minimum(year + 1, 2022)))
 
 
 def test_a_change_that_is_only_significant_is_not_flagged(model):
@@ -134,7 +135,7 @@ def days(first, last, each):
 
 
 def test_time_moves_on_and_days_differ_without_a_flag():
-    model = fit(days(200, 350, 40), learner="linear", time_col="t")
+    model = trained(days(200, 320, 40), learner="linear", time_col="t")
     assert not any(flagged(model, days(day, day + 1, 200)) for day in range(350, 380))
     tonight = days(370, 371, 200)
     for name in ("number", "temperature", "units_per_day"):

@@ -7,17 +7,22 @@ import pandas as pd
 import pytest
 
 from cqrspark import ConformalQuantileModel
-from tests.tables import shops
-from tests.without_spark import fit
+from tests.tables import fit, shops
+from tests.training import trained
 
 
-def test_centre_and_spread_are_told_apart():
+def importances(rows, **settings):
+    shares = trained(rows, **settings).facts["importances"]
+    return pd.DataFrame.from_dict(shares, "index", columns=["centre", "spread"])
+
+
+def test_centre_and_spread_are_told_apart(spark):
     rng = np.random.default_rng(0)
     rows = pd.DataFrame(rng.random((4000, 3)), columns=["level", "noise", "scale"])
     rows["label"] = 20 * rows["level"] + (0.2 + 2 * rows["scale"]) * rng.normal(size=4000)
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
-        table = ConformalQuantileModel(fit(rows)).feature_importances.set_index("feature")
+        table = fit(spark, rows).feature_importances.set_index("feature")
     assert table.index[0] == "level"
     assert table["centre"]["level"] > 0.9
     assert table["spread"]["scale"] > 0.7
@@ -29,8 +34,8 @@ def test_twin_columns_whose_terms_cancel_do_not_hide_the_main_one():
     main, gap, noise = rng.normal(size=(3, 2000))
     start = rng.uniform(0, 60, 2000)
     rows = {"main": main, "start": start, "end": start + gap, "label": 10 * main + gap + noise}
-    table = ConformalQuantileModel(fit(pd.DataFrame(rows), learner="linear")).feature_importances
-    assert table.set_index("feature")["centre"]["main"] > 0.7
+    table = importances(pd.DataFrame(rows), learner="linear")
+    assert table["centre"]["main"] > 0.7
 
 
 def test_they_are_by_the_users_columns_and_in_the_report(spark, model):
@@ -45,7 +50,7 @@ def test_a_column_that_gives_the_label_away_is_named():
     pay, is_foreign = np.exp(rng.normal(11, 0.5, 3000)), rng.random(3000) < 0.1
     rows = pd.DataFrame({"salary": pay * np.where(is_foreign, 0.8, 1), "age": rng.random(3000)})
     with pytest.warns(UserWarning, match="'salary' gives the label away.*exclude_cols"):
-        fit(rows.assign(label=pay))
+        trained(rows.assign(label=pay))
 
 
 def test_a_model_of_format_1_says_that_it_has_none():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cqrspark.conformal.outputs.totals.bundles import BundleSizes
+from cqrspark.conformal.outputs.totals.sizes import BundleSizes
 from cqrspark.diagnostics.time.counts import TimeCounts
 from cqrspark.diagnostics.time.far_dates import end_of_batch, end_of_history
 from cqrspark.diagnostics.time.late_labels import complete_until

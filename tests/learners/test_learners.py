@@ -13,9 +13,14 @@ from cqrspark.learners import registry
 from cqrspark.learners.bands import BandModel
 from cqrspark.learners.interface import QuantileGrid, TrainingSet
 from cqrspark.learners.linear import Linear
-from cqrspark.learners.registry import make_learner
+from cqrspark.settings import Settings
 from cqrspark.storable import from_plain, to_plain
-from cqrspark.workflows.train.model import train
+from cqrspark.transforms.label import LabelTransform
+from cqrspark.transforms.target import Target
+from cqrspark.transforms.transform import Transforms
+from cqrspark.workflows.splits.folds import Fold
+from cqrspark.workflows.train.model import train_model
+from cqrspark.workflows.train.preprocessing import Preprocessing
 
 needs_torch = pytest.mark.skipif(not find_spec("torch"), reason="torch is not installed")
 LEARNERS = [
@@ -40,7 +45,10 @@ def table(rows, seed=0, unit=1.0):
 
 def fitted(learner, data, tune="score", params=None, coverage=(0.9,)):
     params = QUICK.get(learner, {}) if params is None else params
-    trained = train(data, make_learner(learner, params), coverage, tune, Rule())
+    settings = Settings(learner=learner, learner_params=params, coverage=coverage, tune=tune)
+    # The learner is the subject, so the label is its target and no other transform applies.
+    transforms = {Fold(): Transforms([LabelTransform(Target())])}
+    trained = train_model(data, Preprocessing(settings, None, None, transforms, Rule()))
     return trained.tuned(Rule())[0], trained
 
 

@@ -12,13 +12,14 @@ from scipy.stats import binom
 
 from cqrspark import DataError
 from cqrspark.report.coverage_range import coverage_ranges
-from tests.simulation.in_memory import Table, calibrate
+from tests.simulation.table import Table, calibrate
 from tests.simulation.world import SHARED_NOISE, World
 
 FRESH_ROWS = 20_000
 NIGHTS = 5  # after each fit
 FALSE_ALARM_RATE = 1e-4  # of each check; 4 standard errors are about as rare
 LATER_SCALE = 1.3  # the noise grows after the fit, so a stale correction shows
+OF_EXCESS = {"above its range", "over its level", "vague"}
 
 
 def models(world, rng):
@@ -46,7 +47,7 @@ def attempt(world, rng, scale, adapting):
 
 def broken_claims(world, repeats):
     rng = np.random.default_rng([world.seed, 1])
-    fresh = Table(world.rows(rng, LATER_SCALE, FRESH_ROWS), world.settings)
+    fresh = Table(world.rows(rng, LATER_SCALE, FRESH_ROWS), world)
     runs = [run for run, _ in zip(models(world, rng), range(repeats), strict=False)]
     measured = np.array([fresh.coverage(model) for model, _ in runs])
     claimed = np.array([[*coverage_ranges(model, world.settings).values()] for model, _ in runs])
@@ -83,6 +84,8 @@ def broken_claims(world, repeats):
         if world.keys not in SHARED_NOISE and world.bounds != "too tight":
             # A range from 0 to 1 would always hold. A normal's central 90% is 3.3 deviations.
             checks["vague"] = (high - low).mean() > 2 * 3.3 * covered.std() + 0.01
+        if world.labels != "untied":  # A bound takes in all of a tied value, so it may cover more.
+            checks = {name: checks[name] for name in checks.keys() - OF_EXCESS}
         broken += [f"{name} at {level}" for name, failed in checks.items() if failed]
     return broken
 

@@ -1,17 +1,16 @@
 """One-sided bounds, probabilities and totals on fresh rows, in the worlds of the other claims."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from cqrspark.conformal.forecast import Forecast
-from cqrspark.conformal.rule import Rule
+from cqrspark.conformal.outputs.quantiles import QuantileCalibrator
 from cqrspark.conformal.outputs.totals.bundles import BundleCorrelation, BundleSums, bundles_aside
-from cqrspark.conformal.outputs.totals.in_spark import rule_of_totals
+from cqrspark.conformal.outputs.totals.calibrator import _rule_of_totals
+from cqrspark.conformal.rule import Rule
 from tests.simulation.claims import LATER_SCALE
-from tests.simulation.in_memory import Table, calibrated
+from tests.simulation.table import Table
 from tests.simulation.world import SHARED_NOISE, World, mostly_slow
 
 REPEATS = 60
@@ -31,28 +30,29 @@ def test_every_setting_is_met():
 @pytest.mark.parametrize("world", mostly_slow(WORLDS), ids=lambda world: world.seed)
 def test_bounds_and_probabilities_hold_on_fresh_rows(world):
     level = world.coverage[-1]
-    settings = replace(
-        world.settings, quantiles=(round(1 - level, 9), 0.4, 0.5, level), distribution=True
-    )
+    asked = {"quantiles": (round(1 - level, 9), 0.4, 0.5, level), "distribution": True}
     rng, promised = np.random.default_rng(world.seed), np.array([level, 0.6, 0.5, level])
-    fresh, model = Table(world.rows(rng, LATER_SCALE, 10_000), settings), None
+    fresh, stored = Table(world.rows(rng, LATER_SCALE, 10_000), world, **asked), None
+    quantiles, forecast = QuantileCalibrator.of(fresh.settings), fresh.forecast
     covered, errors, sizes = [], [], []
     for _ in range(REPEATS):
-        table = Table(world.rows(rng, LATER_SCALE), settings)
+        rows = world.rows(rng, LATER_SCALE)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            model = calibrated(table, world.rule, model if world.nights == "adapt" else None)
-        given = fresh.group_keys, fresh.weights
-        forecast = Forecast(fresh.band, None, fresh.curve)
-        bounds, _ = model.decisions.bounds(forecast, model.calibration.rule, *given)
+            stored = Table(rows, world, **asked).calibrated(
+                stored if world.nights == "adapt" else None
+            )
+        bounds = np.array([*quantiles.predict(stored, forecast, fresh.batch).values.values()])
         assert (bounds[1:] >= bounds[:-1]).all()
         covered.append(
             fresh.share(np.vstack([fresh.label >= bounds[:2], fresh.label <= bounds[2:]]))
         )
-        thresholds = 1.2 * fresh.band.median[0]
-        shares = model.decisions.distribution.shares(fresh.curve, thresholds, *given)
+        thresholds = 1.2 * forecast.band.median[0]
+        shares = stored["distribution"].shares(
+            forecast.curve, thresholds, fresh.batch.group, fresh.batch.weights
+        )
         errors.append(fresh.share(shares - (fresh.label <= thresholds)))
-        sizes.append(len(table.label) / max(len(table.groups), 1))
+        sizes.append(len(rows) / rows["group"].nunique())
     slack = 4 * np.hypot(np.std(covered, axis=0) / np.sqrt(REPEATS), 0.005)
     one_row = (3 if world.weights else 1) / np.mean(sizes)
     assert (np.mean(covered, axis=0) > promised - slack).all()
@@ -79,7 +79,7 @@ def bundles(rng, count, correlation, bias):
 
 @pytest.mark.parametrize(("correlation", "bias"), [(0.0, 0.0), (0.3, 0.0), (0.9, 0.0), (0.1, 0.3)])
 def test_totals_cover_small_and_large_bundles_near_the_best_width(correlation, bias):
-    rng, rule, found = np.random.default_rng(0), rule_of_totals(Rule()), []
+    rng, rule, found = np.random.default_rng(0), _rule_of_totals(Rule()), []
     fresh, totals, _ = bundles(rng, 20_000, correlation, bias)
     best = 3.29 * np.sqrt((1 - correlation) * fresh.variance + correlation * fresh.deviation**2)
     for _ in range(30):

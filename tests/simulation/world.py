@@ -8,8 +8,14 @@ import pandas as pd
 import pytest
 
 from cqrspark.conformal.scores import METHODS
+from cqrspark.data.kind import Feature
+from cqrspark.data.schema import Schema
 from cqrspark.settings import Settings
+from cqrspark.workflows.train.folds import given_quantiles
+from tests.tables import QUANTILES
+from tests.training import trained
 
+TRAINING_ROWS = 1000
 # The number of groups, and how unequal their shares are.
 GROUPS = {"none": (1, 0), "few": (3, 0), "many small": (60, 0), "rare and wild": (40, 1.3)}
 CHOICES = {
@@ -43,6 +49,8 @@ class World:
     nights: str
     learned: str  # what training would have found out about the label
     weights: bool = False  # they are heavier where the band is worse
+    learner: str | None = None  # without one, the rows bring their own band
+    labels: str = "untied"  # or "whole", or "many zeros"
 
     @classmethod
     def draw(cls, seed):
@@ -53,7 +61,7 @@ class World:
     @cached_property
     def settings(self):
         return Settings(
-            quantile_cols=("lo", "med", "hi"),
+            **({"learner": self.learner} if self.learner else {"quantile_cols": QUANTILES}),
             method=self.method,
             symmetric=self.symmetric,
             coverage=self.coverage,
@@ -66,7 +74,21 @@ class World:
         )
 
     @cached_property
+    def _trained(self):
+        if not self.learner:
+            features = tuple(Feature(name, "number") for name in QUANTILES)
+            return given_quantiles(Schema(features, "UTC"), self.settings)
+        rows = self.rows(np.random.default_rng([self.seed, 2]), 1.0, fresh=TRAINING_ROWS)
+        return trained(rows[["med", "label"]], **self.settings.to_plain())
+
+    @property
+    def source(self):
+        return self._trained.final
+
+    @cached_property
     def rule(self):
+        if self.learner:
+            return self._trained.rule
         if self.learned == "log scale":
             return replace(self.settings.rule, origin=0.0)
         if self.learned == "never negative" and self.settings.may_stop_at_zero:
@@ -111,8 +133,14 @@ class World:
         wildness = 1 + (group / 15 if self.groups == "rare and wild" else group % 3 / 2)
         centre, half = 1 + 3 * x, 0.2 + x
         label = centre * np.exp(scale * wildness * (0.1 + 0.3 * x) * noise)
-        if self.rule.never_negative:  # so rare that most calibration sets have none
+        if (
+            self.learned == "never negative" and self.settings.may_stop_at_zero
+        ):  # so rare that most calibration sets have none
             label[rng.random(key.max() + 1)[key] < 0.3 / self.units] = -0.01
+        if self.labels == "whole":
+            label = np.floor(3 * label)
+        elif self.labels == "many zeros":
+            label = np.maximum(label - 2, 0)
         columns = {"lo": centre - half, "med": centre, "hi": centre + half / 2, "label": label}
         columns |= {"w": 0.2 + 3 * x**2} if self.weights else {}
         return pd.DataFrame({**columns, "group": group, "key": key, "day": 0})

@@ -30,6 +30,7 @@ def test_refused_cache_and_settings_change_no_answer(spark, monkeypatch):
     assert model.evaluate(probe).overall[0.9]["rows"] == 50
 
 
+@pytest.mark.usefixtures("default_planner")
 def test_without_a_cache_a_filter_on_a_hash_of_many_features_is_planned(spark, monkeypatch):
     def refuse(*_):
         raise RuntimeError("NOT_SUPPORTED_WITH_SERVERLESS")

@@ -6,15 +6,16 @@ import pytest
 from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileRegressor
-from cqrspark.data.kind import Feature
-from cqrspark.data.time.timeline import Timeline
-from cqrspark.fitting.training_table import Backtest, prepare
 from cqrspark.settings import Settings
 from cqrspark.spark import compat
+from cqrspark.spark.aggregates import run
 from cqrspark.spark.checksum import Part, RowChecksum
-from cqrspark.transforms.entities.in_spark import totals_in_spark
 from cqrspark.workflows import fit as fitting
+from cqrspark.workflows.splits.folds import folds_of
+from cqrspark.workflows.train.preprocessing import Preprocessing
+from cqrspark.workflows.train.trainer import sums_of_part
 from tests.tables import covered, frame, products_pandas
+from tests.training import plain_history
 
 ROWS = products_pandas(24_000, 1000).assign(product=lambda t: t["product"].map("P-{}".format))
 HISTORY, FRESH = ROWS[:20_000], ROWS[20_000:]
@@ -43,25 +44,20 @@ def test_spark_measures_the_rows_that_the_learner_does_not_see(sampled):
 
 def test_spark_sums_each_block_as_the_driver_does(spark):
     """Spark joins early blocks, but no label may count as earlier than it is, nor a wild one."""
-    rows, times = products_pandas(2000, 50), np.arange(2000) // 20.0
+    rows = products_pandas(2000, 50).assign(t=np.arange(2000) // 20.0)
+    rows["product"] = rows["product"].map("P-{}".format).astype(object)
+    rows["label"] = rows["label"].mask(rows.index % 500 == 100, 999_999)
+    table, schema, timeline = plain_history(rows.drop(columns="x"))
+    table = table.append_column("hash", pa.array(rows.index.to_numpy()))
     settings = Settings(time_col="t", learner="linear")
-    timeline = Timeline.of(*np.unique(times, return_counts=True), len(rows), False, settings)
-    columns = {
-        "x0": rows["product"].map("P-{}".format),
-        "x1": times,
-        "label": rows["label"].mask(rows.index % 500 == 100, 999_999),
-        "block": timeline.blocks_of(times),
-        "clock": times,
-        "hash": rows.index.to_numpy(),
-    }
-    table, features = pa.table(columns), [Feature("product", "text"), Feature("t", "number")]
-    prepared, data = prepare(table, features, "UTC", settings, 1, 1, Backtest(timeline))
-    part = Part(frame(spark, columns, 1), RowChecksum.of_arrow(table))
-    by_block, _ = totals_in_spark(part, prepared, remembered=0.0)
+    preprocessing, data = Preprocessing.fit(table, schema, settings, folds_of(timeline))
+    part = Part(frame(spark, table.to_pydict(), 1), RowChecksum.of_arrow(table))
+    entities = preprocessing.entities
+    by_block, _ = run(sums_of_part(part, preprocessing, entities, remembered=0.0))
     assert set(range(timeline.first - 1, timeline.blocks)) < set(by_block)
-    both = prepared.adding(by_block), prepared.counting(data)
+    both = by_block, entities.sums_of(data)
     for block in by_block:
-        found, expected = (each.preparation.before(block + 1).totals[0] for each in both)
+        found, expected = (entities.with_sums(each, block + 1).sums[0] for each in both)
         np.testing.assert_array_equal(found.ids, expected.ids)
         np.testing.assert_allclose(found.sums, expected.sums, atol=1e-3)
     assert found.sums[0].sum() == 1996
@@ -73,14 +69,15 @@ def test_recalibration_leaves_those_rows_out_too(spark, sampled):
 
 @pytest.mark.slow
 def test_neither_calibration_labels_nor_partitions_reach_the_learner(spark, sampled, monkeypatch):
-    train_source = fitting.train_source
+    split_rows = fitting.split_rows
 
-    def with_spoilt_calibration(parts, *others):
-        for part in (parts.calibration, parts.beside_surplus):
+    async def with_spoilt_calibration(*arguments):
+        split = await split_rows(*arguments)
+        for part in (split.parts.calibration, split.parts.beside_surplus):
             object.__setattr__(part, "frame", part.frame.withColumn("label", F.col("label") + 50))
-        return train_source(parts, *others)
+        return split
 
-    monkeypatch.setattr(fitting, "train_source", with_spoilt_calibration)
+    monkeypatch.setattr(fitting, "split_rows", with_spoilt_calibration)
     spoilt = ConformalQuantileRegressor(max_train_rows=1500).fit(frame(spark, HISTORY[::-1], 5))
     assert spoilt.corrections["upper"][0] > 40
     np.testing.assert_array_equal(

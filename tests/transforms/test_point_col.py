@@ -9,8 +9,7 @@ from pyspark.ml.regression import LinearRegression
 from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileRegressor, DataError, SettingsError
-from tests.tables import by_id, covered, shops
-from tests.without_spark import fit, fit_and_score, scored
+from tests.tables import by_id, covered, fit, fit_and_score, scored, shops
 
 
 def forecasts(rows=6000):
@@ -22,8 +21,8 @@ def forecasts(rows=6000):
 
 
 @pytest.mark.parametrize("learner", ["boosting", "forest", "linear"])
-def test_the_error_is_learned_in_centre_and_spread(learner):
-    model, fresh = fit_and_score(forecasts(), point_col="forecast", learner=learner)
+def test_the_error_is_learned_in_centre_and_spread(spark, learner):
+    model, fresh = fit_and_score(spark, forecasts(), point_col="forecast", learner=learner)
     regions = fresh.assign(shift=fresh["prediction"] - fresh["forecast"]).groupby("north")
     np.testing.assert_allclose(regions["shift"].mean(), [0, 2], atol=0.3)
     np.testing.assert_allclose(regions["width"].mean(), [3.29, 9.87], rtol=0.15)
@@ -32,17 +31,17 @@ def test_the_error_is_learned_in_centre_and_spread(learner):
     assert far["prediction"][0] == pytest.approx(5000, abs=5)
 
 
-def test_a_row_without_a_point_has_no_interval():
-    model = fit(forecasts(500), point_col="forecast", learner="linear")
+def test_a_row_without_a_point_has_no_interval(spark):
+    model = fit(spark, forecasts(500), point_col="forecast", learner="linear")
     rows = scored(model, pd.DataFrame({"north": 0, "forecast": [np.nan, np.inf, 1], "label": 0.0}))
     assert rows["interval_status"].tolist() == ["missing", "missing", "ok"]
     assert rows["lower_90"].isna().tolist() == [True, True, False]
 
 
-def test_a_point_that_has_learned_the_labels_by_heart_is_named():
+def test_a_point_that_has_learned_the_labels_by_heart_is_named(spark):
     rows = forecasts(1000)
     with pytest.warns(UserWarning, match="'forecast' gives the label away.*trained on these rows"):
-        fit(rows.assign(forecast=rows["label"]), point_col="forecast", learner="linear")
+        fit(spark, rows.assign(forecast=rows["label"]), point_col="forecast", learner="linear")
 
 
 @pytest.mark.slow

@@ -6,9 +6,8 @@ import pyarrow as pa
 import pytest
 
 from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor, DataError
-from cqrspark.transforms.series import choosing, following
-from tests.backtest_without_spark import backtest
-from tests.tables import by_id, covered, frame
+from cqrspark.transforms.series import following, ids
+from tests.tables import by_id, covered, fit, frame, reloaded
 
 SERIES, DAYS = 300, 40
 IDEAL_WIDTH = 2 * 1.645 * 1.281  # the Kalman filter's, in units of a series' noise
@@ -39,12 +38,12 @@ def scored(model, rows):
 
 
 @pytest.fixture(scope="module")
-def ragged():
+def ragged(spark):
     """A series in ten is new tonight, one has two labels, and one stopped for 15 days."""
     first, last = NUMBER % 10, np.where(NUMBER % 10 == 2, DAYS - 15, DAYS)
     born = np.select([first == 0, first == 1], [DAYS, DAYS - 2], 0)
     rows = ROWS[(ROWS["t"] >= born) & (ROWS["t"] < last)]
-    return ConformalQuantileModel(backtest(rows, series_cols=("item",), horizon=1).model)
+    return reloaded(fit(spark, rows, time_col="t", series_cols="item", horizon=1))
 
 
 def test_established_series_get_intervals_at_their_own_scale(ragged):
@@ -134,6 +133,6 @@ def test_no_series_is_cut_between_two_chunks(monkeypatch):
 
 
 def test_too_many_series_are_refused(spark, monkeypatch):
-    monkeypatch.setattr(choosing, "MAX_SERIES", 100)
+    monkeypatch.setattr(ids, "MAX_SERIES", 100)
     with pytest.raises(DataError, match="makes 300 series, and the limit is 100"):
         ConformalQuantileRegressor(time_col="t", series_cols="item").fit(frame(spark, HISTORY))

@@ -9,10 +9,12 @@ from cqrspark import ConformalQuantileRegressor, DataError
 from cqrspark.data.columns import Columns
 from cqrspark.data.ids import id_from_pandas
 from cqrspark.data.kind import Feature
-from cqrspark.transforms.series.absent_zeros import warn_of_absent_zeros
-from cqrspark.transforms.series.ids import series_identity
-from tests.backtest_without_spark import backtest
-from tests.tables import by_id, frame
+from cqrspark.data.schema import Schema
+from cqrspark.spark.aggregates import run
+from cqrspark.spark.runtime import temporary_conf
+from cqrspark.transforms.series.ids import checked_series_key
+from tests.servers import DEFAULT_PLANNER
+from tests.tables import by_id, fit, frame
 
 SERIES, RANDOM = 40, np.random.default_rng(0)
 DAY, NUMBER = np.indices((60, SERIES)).reshape(2, -1)
@@ -54,7 +56,8 @@ def renewed(model, spark, tmp_path_factory):
     batch.loc[batch.index[:2], "t"] = ["2042-01-01", None]
     frame(spark, batch, 1).write.parquet(path)
     assert len(model._contents.source.series.follower.inputs) > 24
-    return model.recalibrate(spark.read.parquet(path))
+    with temporary_conf(spark, DEFAULT_PLANNER):
+        return model.recalibrate(spark.read.parquet(path))
 
 
 def width(outputs):
@@ -88,7 +91,11 @@ def test_text_stands_in_for_a_numeric_id_only_if_it_spells_a_number(spark):
 
 
 def test_ids_that_differ_only_in_case_stay_apart(spark, caplog):
-    assert series_identity(frame(spark, {"x0": ["dQw4", "dqw4", "a"]}, 1)) == "composed exact"
+    rows, schema = (
+        frame(spark, {"x0": ["dQw4", "dqw4", "a"]}, 1),
+        Schema((Feature("id", "text"),), "UTC"),
+    )
+    assert run(checked_series_key(rows, schema, ["id"])).identity == "composed exact"
     assert "'dQw4' and 'dqw4'" in caplog.text
 
 
@@ -134,6 +141,5 @@ def test_absent_rows_that_look_like_zeros_give_a_warning(spark, caplog, kind):
         "lost at random": (sold + 20.5, rng.random(len(DAY)) < 0.7),
     }[kind]
     rows = pd.DataFrame({"t": DAY, "item": NUMBER, "label": label})[kept]
-    series = backtest(rows, series_cols=("item",), learner="linear").model.source.series
-    warn_of_absent_zeros(frame(spark, rows, 1), series)
+    fit(spark, rows, time_col="t", series_cols="item", learner="linear")
     assert ("Add a row with the label 0" in caplog.text) == (kind in ("counts", "revenue"))

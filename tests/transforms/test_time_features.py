@@ -3,8 +3,12 @@
 import numpy as np
 import pytest
 
-from cqrspark import ConformalQuantileModel
-from tests.backtest_without_spark import backtest
+from cqrspark.settings import Settings
+from cqrspark.workflows.splits.folds import folds_of
+from cqrspark.workflows.train.findings import time_findings
+from cqrspark.workflows.train.preprocessing import Preprocessing
+from tests.tables import fit
+from tests.training import plain_history
 from tests.workflows.test_backtest import IDEAL_WIDTH, days, judged
 
 ROWS = days("2024-06-01", "2025-01-20", slope=0.1)
@@ -31,11 +35,20 @@ SAY_MORE = {
 }
 
 
-def test_under_any_name_they_are_hidden_and_january_is_covered():
+def hidden(rows):
+    table, schema, timeline = plain_history(rows)
+    settings = Settings(time_col="t", learner="linear")
+    preprocessing, _ = Preprocessing.fit(table, schema, settings, folds_of(timeline))
+    return time_findings(preprocessing)["hidden"]
+
+
+def test_under_any_name_they_are_hidden_and_january_is_covered(spark):
     rows = ROWS.assign(**TELL_THE_TIME, **SAY_MORE)
-    model = backtest(rows[IS_HISTORY], learner="linear").model
-    assert set(model.facts["hidden"]) & {*TELL_THE_TIME, *SAY_MORE} == set(TELL_THE_TIME)
-    coverage, width = judged(ConformalQuantileModel(model), rows[~IS_HISTORY])
+    model = fit(spark, rows[IS_HISTORY], time_col="t", learner="linear")
+    assert set(model.facts["backtest"]["hidden"]) & {*TELL_THE_TIME, *SAY_MORE} == set(
+        TELL_THE_TIME
+    )
+    coverage, width = judged(model, rows[~IS_HISTORY])
     assert coverage > 0.8 and width < 2 * IDEAL_WIDTH
 
 
@@ -43,7 +56,7 @@ def test_a_month_that_comes_back_stays():
     rows = days("2022-01-01", "2024-12-31", per_day=2)
     month = rows["t"].dt.month
     rows = rows.assign(mes=month, wave=np.cos(2 * np.pi * month / 12))
-    assert not {"mes", "wave"} & set(backtest(rows, learner="linear").model.facts["hidden"])
+    assert not {"mes", "wave"} & set(hidden(rows))
 
 
 @pytest.mark.parametrize(("is_lag", "is_hidden"), [(True, False), (False, True)])
@@ -51,11 +64,11 @@ def test_yesterdays_running_total_is_no_counter(is_lag, is_hidden):
     rows = days("2024-01-01", "2024-12-31", per_day=1)
     total = np.random.default_rng(0).poisson(100, len(rows) + 1).cumsum()
     rows = rows.assign(before=total[:-1], **{"label": total[1:]} if is_lag else {})
-    assert ("before" in backtest(rows, learner="linear").model.facts["hidden"]) == is_hidden
+    assert ("before" in hidden(rows)) == is_hidden
 
 
 @pytest.mark.parametrize("slope", [0.0, 0.1])
 def test_a_seasons_name_is_hidden_only_under_a_trend(slope):
     rows = days("2024-01-01", "2024-11-30", per_day=4, slope=slope)
     rows["saison"] = ("Q" + rows["t"].dt.quarter.astype(str)).astype(object)
-    assert ("saison" in backtest(rows, learner="linear").model.facts["hidden"]) == bool(slope)
+    assert ("saison" in hidden(rows)) == bool(slope)

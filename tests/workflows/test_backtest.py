@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor, DataError, SettingsError
+from cqrspark import ConformalQuantileRegressor, DataError, SettingsError
 from cqrspark.data.time.timeline import Timeline
 from cqrspark.diagnostics.overlap import fingerprints as training_rows
-from cqrspark.settings import Settings
-from tests.backtest_without_spark import backtest
-from tests.tables import covered, frame
+from cqrspark.spark import compat
+from cqrspark.workflows import fit as fitting
+from tests.tables import covered, fit, frame, reloaded
 
 IDEAL_WIDTH = 3.29
 
@@ -32,30 +32,58 @@ def judged(model, rows):
 @pytest.mark.parametrize(
     "learner", ["boosting", "linear", pytest.param("forest", marks=pytest.mark.slow)]
 )
-def test_a_trend_from_june_to_december_is_followed_into_january(learner, slope):
-    fitted = backtest(days("2024-06-01", "2024-12-31", slope=slope), learner=learner)
+def test_a_trend_from_june_to_december_is_followed_into_january(spark, learner, slope):
+    model = fit(spark, days("2024-06-01", "2024-12-31", slope=slope), time_col="t", learner=learner)
     january = days("2025-01-01", "2025-01-31", 40, slope, seed=1)
-    coverage, width = judged(ConformalQuantileModel(fitted.model), january)
+    coverage, width = judged(reloaded(model), january)
     assert coverage >= 0.85
     assert width < (2 if slope else 1.25) * IDEAL_WIDTH
+
+
+@pytest.fixture
+def windows(spark, monkeypatch):
+    """Fits a backtest, and gives the rows of its windows and the bands that it scored them by."""
+    found, score_rows = [], fitting.score_rows
+
+    def watched(rows, model, *others):
+        table = compat.collect_arrow(rows.part.frame)
+        table = table.sort_by(
+            [(name, "ascending") for name in ("time", rows.schema.column_of("x"))]
+        )
+        batch = rows.schema.batch(
+            lambda name: table[name].combine_chunks(), model.encoding.names, "block", "added"
+        )
+        found.append((table.to_pandas(), model.forecast(batch).band))
+        return score_rows(rows, model, *others)
+
+    def of(rows, **settings):
+        ConformalQuantileRegressor(time_col="t", **settings).fit(frame(spark, rows, 1))
+        return found.pop()
+
+    monkeypatch.setattr(fitting, "score_rows", watched)
+    return of
 
 
 @pytest.mark.parametrize(
     "settings", [{}, {"series_cols": ("shop",)}, {"learner": "linear", "coverage": (0.8, 0.9)}]
 )
-def test_labels_after_an_origin_move_nothing_before_it(settings):
+def test_labels_after_an_origin_move_nothing_before_it(windows, settings):
     rows = days("2024-06-01", "2024-09-30", slope=0.05)
     rows["product"] = np.random.default_rng(0).integers(0, 80, len(rows)).astype(str).astype(object)
     rows["label"] += rows["product"].astype(int) % 7
     settings = {"horizon": "6 days", **settings}  # so that each block is one window
-    first = backtest(rows, **settings)
-    block = first.timeline.first + 2
-    is_later = first.timeline.blocks_of(rows["t"].astype("M8[s]").astype("int64")) >= block
-    second = backtest(rows.assign(label=rows["label"].mask(is_later, -50 * rows["x"])), **settings)
+    scored, first = windows(rows, **settings)
+    block = scored["block"].min() + 2
+    is_later = (
+        rows["t"].astype("M8[s]").astype("int64") >= scored["clock"][scored["block"] == block].min()
+    )
+    _, second = windows(
+        rows.assign(label=rows["label"].mask(is_later, -50 * rows["x"])), **settings
+    )
     # The block's own rows are scored without their labels too.
-    same = first.blocks <= block
+    same = scored["block"].to_numpy() <= block
     assert 0 < same.sum() < len(same)
-    for one, other in zip(first.band, second.band, strict=True):
+    for one, other in zip(first, second, strict=True):
         np.testing.assert_array_equal(one[:, same], other[:, same])
         assert (one[:, ~same] != other[:, ~same]).mean() > 0.9
 
@@ -71,10 +99,9 @@ def test_no_window_is_scored_by_a_model_that_trained_on_it(spark):
 
 
 def test_windows_are_one_horizon_long_and_end_with_the_history():
-    settings = Settings(time_col="t", horizon=5)
-    timeline = Timeline.of(np.arange(100.0), np.full(100, 10), 1000, False, settings)
+    timeline = Timeline.of(np.arange(100.0), np.full(100, 10), 1000, False, horizon=5)
     assert timeline.shown.tolist() == timeline.edges[-4:].tolist() == [79.5, 84.5, 89.5, 94.5]
-    inferred = Timeline.of(np.arange(100.0), np.full(100, 10), 1000, False, Settings(time_col="t"))
+    inferred = Timeline.of(np.arange(100.0), np.full(100, 10), 1000, False)
     assert inferred.horizon == 5
 
 
@@ -160,7 +187,7 @@ def test_a_horizon_that_leaves_nothing_to_train_on(spark):
 @pytest.mark.slow
 @pytest.mark.parametrize("series_cols", [None, "shop"])
 @pytest.mark.parametrize("learner", ["auto", "network", "custom"])
-def test_the_other_learners(learner, series_cols):
+def test_the_other_learners(spark, learner, series_cols):
     from sklearn.ensemble import GradientBoostingRegressor
 
     if learner == "network":
@@ -168,8 +195,8 @@ def test_the_other_learners(learner, series_cols):
     chosen = GradientBoostingRegressor(loss="quantile", n_estimators=30)
     settings = {"learner": chosen if learner == "custom" else learner}
     rows = days("2024-06-01", "2024-10-18", slope=0.1)
-    fitted = backtest(rows, series_cols=series_cols and (series_cols,), **settings)
+    model = fit(spark, rows, time_col="t", series_cols=series_cols, **settings)
     later = days("2024-10-19", "2024-10-25", 200, 0.1, seed=1)
-    coverage, width = judged(ConformalQuantileModel(fitted.model), later)
+    coverage, width = judged(reloaded(model), later)
     assert coverage >= 0.85
     assert width < 1.6 * IDEAL_WIDTH

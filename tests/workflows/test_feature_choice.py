@@ -10,8 +10,9 @@ from pyspark.sql import functions as F
 from cqrspark import ConformalQuantileRegressor
 from cqrspark.data.columns import Columns
 from cqrspark.settings import Settings
-from cqrspark.workflows.rows import features as feature_choice
-from cqrspark.workflows.rows.labelled import labelled_rows
+from cqrspark.spark.aggregates import run
+from cqrspark.workflows.rows.features import candidate_features
+from cqrspark.workflows.rows.history import read_history
 from cqrspark.workflows.rows.not_features import earlier_outputs
 from tests.tables import by_id, covered, frame, shops
 
@@ -19,7 +20,9 @@ pytestmark = pytest.mark.core
 
 
 def features(table, **settings):
-    return [feature.name for feature in labelled_rows(table, Settings(**settings)).features]
+    return [
+        feature.name for feature in run(read_history(table, Settings(**settings))).schema.features
+    ]
 
 
 @pytest.mark.parametrize(
@@ -138,7 +141,7 @@ def test_a_cross_validators_own_columns_are_no_features(spark):
 
     class Chooses(Estimator):
         def _fit(self, rows):
-            chosen.update(f.name for f in feature_choice.candidates(Columns(rows), Settings()))
+            chosen.update(f.name for f in candidate_features(Columns(rows), Settings()))
             return SQLTransformer(statement="SELECT *, x prediction FROM __THIS__")
 
     rows = spark.range(20, numPartitions=1).selectExpr("1.0d * id label", "0.5d * id x")

@@ -6,6 +6,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor
+from cqrspark.spark.aggregates import run
 from tests.tables import covered, frame
 
 RANDOM, DAY = np.random.default_rng(0), np.arange(160).repeat(20)
@@ -94,5 +95,5 @@ def test_a_recalibration_leaves_out_the_history_by_its_time(model, spark, caplog
 def test_offsets_of_another_zone_name_the_sessions(spark, caplog):
     from cqrspark.diagnostics.time.reading import find_time_format
 
-    assert not find_time_format(frame(spark, {"t": ["2024-03-30T08:00+01:00"]}, 1), "t", "UTC")
+    assert not run(find_time_format(frame(spark, {"t": ["2024-03-30T08:00+01:00"]}, 1), "t", "UTC"))
     assert "time zone, UTC" in caplog.text and "spark.sql.session.timeZone" in caplog.text

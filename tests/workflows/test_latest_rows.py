@@ -8,11 +8,13 @@ import pytest
 
 from cqrspark import ConformalQuantileRegressor
 from cqrspark.data.kind import Feature
-from cqrspark.fitting.training_table import prepare
+from cqrspark.data.schema import Schema
 from cqrspark.settings import Settings
 from cqrspark.workflows.train.latest_rows import check_latest_rows
+from cqrspark.workflows.train.model import train_model
+from cqrspark.workflows.train.preprocessing import Preprocessing
 
-FEATURES = [Feature("born", "date"), Feature("sold", "date"), Feature("x", "number")]
+FEATURES = (Feature("born", "date"), Feature("sold", "date"), Feature("x", "number"))
 
 
 def checked(effect, seed=0, **settings):
@@ -21,11 +23,11 @@ def checked(effect, seed=0, **settings):
     x, noise = random.normal(size=(2, 3000))
     columns = [born * 86400.0, (day + 19_000) * 86400.0, x, 20 * x + effect(day, noise)]
     table = pa.table(columns, names=["x0", "x1", "x2", "label"])
-    prepared, data = prepare(table, FEATURES, "UTC", Settings(**settings), threads=1)
-    bands, _ = prepared.train(data).tuned(prepared.rule)
+    preprocessing, data = Preprocessing.fit(table, Schema(FEATURES, "UTC"), Settings(**settings))
+    bands, _ = train_model(data, preprocessing).tuned(preprocessing.rule)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        found = check_latest_rows(data, prepared, bands)
+        found = check_latest_rows(data, preprocessing, bands)
     return found, [str(each.message) for each in caught if each.category is UserWarning]
 
 

@@ -39,6 +39,7 @@ class Counting:
         return count
 
 
+@pytest.mark.usefixtures("default_planner")
 def test_model_runs_once_for_each_row(spark, tmp_path):
     learner, rows = Counting(tmp_path), shops(spark, 1000)
     settings = {"coverage": [0.5, 0.8, 0.9], "symmetric": False, "group_cols": "city"}
@@ -61,6 +62,7 @@ def test_model_runs_once_for_each_row(spark, tmp_path):
     "kind",
     ["parquet", "csv", *(pytest.param(k, marks=IN_A_LAKE) for k in ("delta", "iceberg"))],
 )
+@pytest.mark.usefixtures("default_planner")
 def test_the_summary_of_an_append_does_not_run_the_model_again(spark, tmp_path, cli, kind):
     learner, rows = Counting(tmp_path), spark.range(400).selectExpr("id x", "id % 7 label")
     model = ConformalQuantileRegressor(learner=learner, coverage=0.5).fit(rows)
@@ -101,6 +103,7 @@ def test_transform_is_lazy_and_ships_the_model_once(spark, history, model):
     assert model._handle(spark) is handle
 
 
+@pytest.mark.usefixtures("default_planner")
 def test_filter_on_an_input_reaches_the_source(spark, history, model, tmp_path):
     history.write.parquet(str(tmp_path / "in"))
     scored = model.transform(spark.read.parquet(str(tmp_path / "in"))).where("staff = 3")
@@ -109,11 +112,13 @@ def test_filter_on_an_input_reaches_the_source(spark, history, model, tmp_path):
     assert plan.count("EvalPython") == 1
 
 
+@pytest.mark.usefixtures("default_planner")
 def test_later_steps_see_what_they_would_see_after_a_select(spark, model, sales):
     scored = model.transform(spark.read.parquet(str(sales)).drop("id")).where("id < 7")
     assert len(scored.select("_metadata.file_name", "lower_90").collect()) == 7
 
 
+@pytest.mark.usefixtures("default_planner")
 def test_fit_reads_its_source_three_times(spark):
     reads = spark.sparkContext.accumulator(0)
 

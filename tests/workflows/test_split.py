@@ -1,4 +1,5 @@
 from collections import Counter
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -9,20 +10,30 @@ from cqrspark import ConformalQuantileRegressor
 from cqrspark.errors import SourceChangedError
 from cqrspark.settings import Settings
 from cqrspark.spark import caching, compat, runtime
+from cqrspark.spark.aggregates import run
 from cqrspark.spark.checksum import RowChecksum
-from cqrspark.workflows.rows.labelled import labelled_rows
-from cqrspark.workflows.splits import split as splitting
+from cqrspark.workflows.rows.history import read_history
+from cqrspark.workflows.splits import cutting
+from cqrspark.workflows.splits.split import row_cap
 from tests.tables import by_id, frame, shops, shops_pandas
 
 pytestmark = pytest.mark.core
 
 
-def parts_of(table, cap=None, test_fraction=0.0, seed=0, **settings):
-    rows = labelled_rows(table, Settings(**settings))
-    with splitting.split(rows, 0.8, cap, test_fraction, seed) as parts:
+@contextmanager
+def cut(table, cap=None, test_fraction=0.0, seed=0, **settings):
+    settings = Settings(max_train_rows=cap, **settings)
+    rows = run(read_history(table, settings))
+    with caching.scope() as cache:
+        most = row_cap(rows, settings) if cap else None
+        yield run(cutting.cut_rows(rows, 0.8, test_fraction, most, seed, cache))
+
+
+def parts_of(table, *arguments, **settings):
+    with cut(table, *arguments, **settings) as parts:
         found = [parts.training, parts.calibration, parts.held_out]
         tables = [compat.collect_arrow(part.frame) for part in found]
-    assert [RowChecksum.of_arrow(table) for table in tables] == [part.tally for part in found]
+    assert [RowChecksum.of_arrow(table) for table in tables] == [part.checksum for part in found]
     return [table.to_pandas() for table in tables]
 
 
@@ -36,6 +47,7 @@ def test_parts_are_disjoint_complete_and_of_exact_size(spark):
 
 
 @pytest.mark.connect
+@pytest.mark.usefixtures("default_planner")
 def test_partitioning_and_order_change_nothing(spark):
     rows = shops_pandas(400).drop(columns="id")
     rows = pd.concat([rows, rows[:100], rows[:10]])
@@ -48,9 +60,10 @@ def test_partitioning_and_order_change_nothing(spark):
 
 
 @pytest.mark.parametrize("broadcast_limit", [0, 1000])
+@pytest.mark.usefixtures("default_planner")
 def test_identical_rows_are_assigned_independently(spark, monkeypatch, broadcast_limit):
-    monkeypatch.setattr(splitting, "_MAX_BROADCAST_HASHES", broadcast_limit)
-    monkeypatch.setattr(splitting, "_COPIES_PER_CHUNK", 1700)
+    monkeypatch.setattr(cutting, "_MAX_BROADCAST_HASHES", broadcast_limit)
+    monkeypatch.setattr(cutting, "_COPIES_PER_CHUNK", 1700)
     table = spark.range(200_000, numPartitions=5).selectExpr("id % 40 x", "id % 40 label")
     train, calibration, _ = (Counter(part["label"]) for part in parts_of(table))
     assert train + calibration == dict.fromkeys(range(40), 5000)
@@ -62,7 +75,7 @@ def test_identical_rows_are_assigned_independently(spark, monkeypatch, broadcast
 def test_the_place_of_a_null_matters(spark, kind):
     table = spark.createDataFrame([(1, None, 0), (None, 1, 0)], "a int, b int, label int")
     table = table.select(F.col("a").cast(kind), F.col("b").cast(kind), "label")
-    assert len({row.hash for row in labelled_rows(table, Settings()).usable.collect()}) == 2
+    assert len({row.hash for row in run(read_history(table, Settings())).usable.collect()}) == 2
 
 
 def test_null_and_nan_are_one_missing_value(spark):
@@ -107,11 +120,11 @@ def test_a_cap_does_not_let_old_rows_calibrate(spark):
 
 def test_a_cap_samples_all_earlier_times_and_the_history_lacks_the_held_out_rows(spark):
     table = spark.range(1000, numPartitions=1).selectExpr("id t", "id label")
-    with splitting.split(labelled_rows(table, Settings(time_col="t")), 0.8, 100, 0.2, 0) as parts:
+    with cut(table, 100, 0.2, time_col="t") as parts:
         train, history = (compat.collect_arrow(p.frame) for p in (parts.training, parts.history))
     assert np.histogram(train["label"], 4, (0, 640))[0] == pytest.approx([25] * 4, abs=12)
     assert sorted(history["label"].to_pylist()) == list(range(800))
-    assert RowChecksum.of_arrow(history) == parts.history.tally
+    assert RowChecksum.of_arrow(history) == parts.history.checksum
 
 
 def test_keys_do_not_move_a_cut_by_time(spark):
@@ -153,9 +166,9 @@ def test_a_changing_source_is_frozen_or_refused(restless, monkeypatch, caplog):
         ConformalQuantileRegressor().fit(restless)
 
 
+@pytest.mark.usefixtures("default_planner")
 def test_a_wide_table_with_repeated_rows_can_be_planned(spark, tmp_path):
     columns = (f"id % 90 * {i} c{i}" for i in range(40))
     spark.range(100).selectExpr("id % 90 label", *columns).write.parquet(str(tmp_path / "wide"))
-    rows = labelled_rows(spark.read.parquet(str(tmp_path / "wide")), Settings())
-    with splitting.split(rows, 0.8, None, 0.0, 0) as parts:
+    with cut(spark.read.parquet(str(tmp_path / "wide"))) as parts:
         assert len(parts.training.frame.collect()) == 80

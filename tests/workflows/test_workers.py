@@ -17,7 +17,7 @@ from cqrspark.errors import WorkerError
 from cqrspark.lake import read_table, write_table
 from cqrspark.learners.network.barrier import device_for, interface_settings
 from cqrspark.spark import runtime
-from cqrspark.workflows.train import on_driver as collecting
+from cqrspark.workflows.train import on_driver as driver_training
 from tests.tables import by_id, covered, shops
 
 ON_WORKERS = {"learner": "network", "train_on": "workers", "num_workers": 2}
@@ -33,7 +33,7 @@ def fit(rows, **settings):
 def test_workers_agree_with_each_other_and_with_the_driver(spark, monkeypatch):
     rows, test = shops(spark, 20_000).drop("id"), shops(spark, 5000, seed=1)
     on_driver = by_id(fit(rows, train_on="driver").transform(test))
-    monkeypatch.delattr(collecting, "collect")  # the one way that rows reach the driver
+    monkeypatch.delattr(driver_training, "collect_part")  # the one way that rows reach the driver
     model = fit(rows)
     first, second = model.facts["learner"]["workers"]
     assert first["weights"] == second["weights"]

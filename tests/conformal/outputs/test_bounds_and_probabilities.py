@@ -10,8 +10,7 @@ from hypothesis.extra.numpy import arrays
 from cqrspark import ConformalQuantileModel, DataError, SettingsError
 from cqrspark.conformal.curve import Curve
 from tests.known_truth import known_truth
-from tests.tables import banded, calibrated, ladder, score
-from tests.without_spark import fit
+from tests.tables import banded, calibrated, fit, ladder, score
 
 NUMBERS = st.floats(-1e12, 1e12) | st.sampled_from([0.0, 0.1, 1.0])
 
@@ -101,9 +100,9 @@ def test_a_model_without_them_says_what_to_set(model, history):
 @pytest.mark.parametrize(
     "kind", ["few counts", "skewed", pytest.param("many zeros", marks=pytest.mark.slow)]
 )
-def test_probabilities_are_near_the_truth(kind):
+def test_probabilities_are_near_the_truth(spark, kind):
     rows, thresholds, truth = known_truth(kind, 13_000)
-    model = ConformalQuantileModel(fit(rows[:10_000], distribution=True))
+    model = fit(spark, rows[:10_000], distribution=True)
     found = np.array(
         [model.probability_above(rows[10_000:], t)["probability_above"] for t in thresholds]
     )
