@@ -9,7 +9,10 @@ from cqrspark.conformal.curve import Curve
 
 
 class Band(NamedTuple):
-    """A learner's raw quantiles, with low <= median <= high. Each is (levels, rows)."""
+    """A learner's raw quantiles, with low <= median <= high. Each is (levels, rows).
+
+    The column `prediction` is `median[0]`, moved into the narrowest calibrated interval.
+    """
 
     low: np.ndarray
     median: np.ndarray

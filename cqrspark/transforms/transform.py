@@ -94,11 +94,13 @@ class Transform(ABC):
     """One step before the learner, with its inverse after it.
 
     A transform lives only as long as the fit, and has to pickle for training on workers. What the
-    model stores is the predictor that `wrap` returns, which has to be a `storable` dataclass.
+    model stores is the predictor that `wrap` returns, which has to be a `storable` dataclass. It
+    keeps the wrapped one in a field named `inner`, by which drift finds the entities' tables.
 
     Attributes:
         position: Transforms are fitted and applied in this order, and undone in the reverse.
-            After `LabelTransform`, at 50, the label is standardized.
+            After `LabelTransform`, at 50, the label is `target_in(earlier)`, standardized by
+            `target_scale`. One that changes the label or wraps the predictor has to come after it.
     """
 
     position: ClassVar[int] = 100
@@ -127,6 +129,8 @@ class Transform(ABC):
 
     def inverse(self, quantiles: np.ndarray, rows: TransformedRows) -> np.ndarray:
         """Undo a change of the label, for the training rows' out-of-fold (rows, quantiles).
+
+        It serves only the tuning. For new rows, `wrap` has to undo the change as well.
 
         Args:
             rows: As the learner got them.
