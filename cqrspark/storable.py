@@ -24,6 +24,10 @@ _DTYPES = ("|b1", "|u1", "<u2", "<u4", "<i4", "<i8", "<f4", "<f8")
 _MAX_ARRAY_BYTES = 2**31
 
 
+class UnknownTypeError(LookupError):
+    """A stored value has a tag that no imported class has registered."""
+
+
 def storable(tag: str) -> Callable[[T], T]:
     """Return a decorator that lets a dataclass be saved. `tag` stands for the class in the file."""
 
@@ -96,6 +100,8 @@ def _rebuild(plain: dict[str, Any]) -> Any:
         return _array(**fields)
     if tag == "float":
         return float(fields["value"])
+    if tag not in _CLASSES:
+        raise UnknownTypeError(tag)
     cls = _CLASSES[tag]
     hints = typing.get_type_hints(cls)
     return cls(**{name: from_plain(value, hints[name]) for name, value in fields.items()})

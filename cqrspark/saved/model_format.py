@@ -8,7 +8,7 @@ from cqrspark.conformal.calibrator import calibrator_kinds
 from cqrspark.errors import ModelError
 from cqrspark.learners.custom import trusting_code
 from cqrspark.saved.contents import ModelContents
-from cqrspark.storable import from_plain, to_plain
+from cqrspark.storable import UnknownTypeError, from_plain, to_plain
 from cqrspark.transforms.transform import transform_kinds
 
 # Each format only adds types and optional fields to the one before.
@@ -71,6 +71,11 @@ def loads(data: bytes, where: str, trust_code: bool = False) -> ModelContents:
         model.check_scores()
     except ModelError:
         raise
+    except UnknownTypeError as unknown:
+        raise ModelError(
+            f"The model at {where} holds a part of the type {unknown.args[0]!r:.80}, which this "
+            "cqrspark does not have. Load it with the cqrspark that fitted it, or a later one."
+        ) from None
     except Exception as error:
         raise damaged(f"its parts do not fit together ({error!r:.200})") from error
     return model

@@ -3,6 +3,12 @@
 A series' *state* sums up its labels so far. Spark sorts each series by time, and a task walks along
 it. A fit starts from no state, and notes for each row the state at the start of its window, so that
 the row knows no more than a row to be scored will. A recalibration goes on from the stored states.
+
+The `Follower` turns a state into the columns that a row gains. Two matter most: `level` is the
+label that the series leads one to expect, and `scale` is the size of its error so far ahead. The
+learner learns (label - level) / scale, by `LabelTransform`, so all series share one model. A row of
+a series with no label yet does not train, and gets a normal law's quantiles. Series differ in
+size, so a correction is a share of each band's width.
 """
 
 import pickle
@@ -183,6 +189,8 @@ def _walk(table: pa.Table, job: _Job) -> Iterator[pa.RecordBatch]:
     memory, timeline = job.follower.memory, job.timeline
     steps, periods, starts = memory.steps(at), np.zeros(len(ids)), changes(ids)
     if timeline:
+        # A row knows the state at the start of its period, which is one horizon long. In the
+        # backtest that is its window, and the half keeps its number apart from an earlier period's.
         early = periods_of(ids, steps, max(timeline.length / memory.length, 1))
         in_window = timeline.blocks_of(times) >= timeline.first
         periods = np.where(in_window, timeline.windows_back(times) + 0.5, early)

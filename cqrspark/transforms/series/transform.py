@@ -6,6 +6,7 @@ series, of which it knows nothing, so such a row gets the quantiles of a normal 
 
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
@@ -79,9 +80,11 @@ class NewSeries:
 
 def never_flat(band: Band, learner: BandModel, features: np.ndarray) -> Band:
     """The band, widened where it has no width. It is the unit of a series' correction."""
-    assert isinstance(learner.predictor, LabelTransformed)
+    predictor: Any = learner.predictor
+    while not isinstance(predictor, LabelTransformed):
+        predictor = predictor.inner
     low, median, high = band
     side = _LEAST_SIDE * features[:, SCALE]
-    if learner.predictor.target.least is not None:
+    if predictor.target.least is not None:
         side = np.minimum(side, _MOST_LOG_SIDE) * median
     return Band(np.minimum(low, median - side), median, np.maximum(high, median + side))

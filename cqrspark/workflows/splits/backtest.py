@@ -3,7 +3,8 @@
     block    0   1   2  ...  15 |    16     |    17     |    18     |    19
     window                      |  .  |  .  |  .  |  .  |  .  |  .  |  .  |  .
 
-Each window is one horizon long. An *origin* begins each of the last blocks: there a fold's model is
+The history is cut by time into blocks, with about a fifth of the rows in the last four of them.
+Each window is one horizon long. An *origin* begins each of those blocks: there a fold's model is
 trained on all the earlier blocks, and it scores that block's windows. So every score comes from a
 model of earlier rows. The user's model is then trained on all the blocks, and takes the corrections
 of those scores. Its coverage is therefore an estimate, which `measure_windows` reports.
