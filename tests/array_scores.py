@@ -71,9 +71,15 @@ class ArrayScores(ScoredRows):
         return np.stack(found, axis=-1)
 
     async def ecdf(self, name, level, by_group):
-        cells = self.cells * by_group
-        grid = EcdfGrid.of(level, cells.max() + 1)
-        return WeightedEcdf.of(cells, self.columns[name], self.weights, grid)
+        sets = self.members if by_group else [np.arange(self.rows)]
+        grid, steps = EcdfGrid.of(level, len(sets)), []
+        for cell, rows in enumerate(sets):
+            scores, places = np.unique(self.columns[name][rows], return_inverse=True)
+            reached = np.bincount(places, self.weights[rows]).cumsum()
+            below = np.append(0, reached[:-1])
+            kept = grid.keeps(below, reached, reached[-1], len(rows))
+            steps.append((np.full(kept.sum(), cell), scores[kept], below[kept], reached[kept]))
+        return WeightedEcdf.of_sorted(*map(np.concatenate, zip(*steps, strict=True)))
 
     async def covered_by_group(self, names, corrections):
         within = (self._values(names) <= corrections[..., None]).all(axis=0)

@@ -13,11 +13,13 @@ settings.load_profile("seeded")
 os.environ["PYSPARK_PYTHON"] = sys.executable
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
-# Short runs never repay the JVM's optimizing compiler, nor its check of each class.
+# Short runs never repay the JVM's optimizing compiler, its check of each class, or the
+# long stack trace that Spark takes for each step of a plan.
 os.environ["JAVA_TOOL_OPTIONS"] = (
     "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Xmn400m -XX:ReservedCodeCacheSize=400m "
     "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseTransparentHugePages -XX:-PrintWarnings "
-    "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote"
+    "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote "
+    "-XX:MaxJavaStackTraceDepth=40"
 )
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 servers.remember_jvm_names()
@@ -26,6 +28,17 @@ servers.remember_jvm_names()
 def pytest_addoption(parser):
     parser.addoption("--connect", action="store_true", help="go through a Spark Connect server")
     parser.addoption("--cluster", action="store_true", help="use local-cluster with two executors")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """With `--dist loadgroup`, one process loads Delta and Iceberg, and one has each file's Spark
+    tests, which share their fixtures. The other tests go to whichever process is free."""
+    for item in items:
+        if item.get_closest_marker("lake"):
+            item.add_marker(pytest.mark.xdist_group("lake"))
+        elif "spark" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
 
 
 def pytest_collection_finish():

@@ -42,6 +42,7 @@ SMALL_TABLES = {
     "spark.broadcast.checksum": "false",
     "spark.sql.inMemoryColumnarStorage.compressed": "false",
     "spark.sql.artifact.isolation.enabled": "false",
+    "spark.sql.dataFrameQueryContext.enabled": "false",
     "spark.sql.ui.retainedExecutions": "100",
     "spark.ui.retainedJobs": "100",
     "spark.ui.retainedStages": "100",
@@ -52,6 +53,7 @@ SIMPLE_PLANNER = {
     "spark.sql.codegen.wholeStage": "false",
     "spark.sql.codegen.factoryMode": "NO_CODEGEN",
     "spark.sql.constraintPropagation.enabled": "false",
+    "spark.sql.subexpressionElimination.enabled": "false",
     "spark.sql.shuffle.partitions": "1",
 }
 DEFAULT_PLANNER = {
@@ -59,6 +61,7 @@ DEFAULT_PLANNER = {
     "spark.sql.codegen.wholeStage": "true",
     "spark.sql.codegen.factoryMode": "FALLBACK",
     "spark.sql.constraintPropagation.enabled": "true",
+    "spark.sql.subexpressionElimination.enabled": "true",
     "spark.sql.shuffle.partitions": QUICK["spark.sql.shuffle.partitions"],
 }
 

@@ -7,19 +7,27 @@ from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor
 from cqrspark.saved import model_format
-from cqrspark.spark import compat
+from cqrspark.spark import compat, runtime
 
 QUANTILES = ["lo", "med", "hi"]
 
 
-def frame(spark, columns, partitions=3):
+def frame(spark, columns, partitions=2):
     table = pa.table(dict(columns))
     # pandas 1 holds every time in nanoseconds, which Spark lacks.
     fields = (
         f.with_type(pa.timestamp("us")) if f.type == pa.timestamp("ns") else f for f in table.schema
     )
-    rows = compat.from_arrow(spark, table.cast(pa.schema(fields)))
-    return rows.coalesce(1) if partitions == 1 else rows.repartition(partitions)
+    table = table.cast(pa.schema(fields))
+    if runtime.is_connect(spark) or spark.version < "4" or not len(table):
+        return compat.from_arrow(spark, table).repartition(partitions)
+    # Each batch then is a partition, and no query has to shuffle the rows or hold them in its plan.
+    batches = {
+        "spark.sql.execution.arrow.localRelationThreshold": "0",
+        "spark.sql.execution.arrow.maxRecordsPerBatch": str(-(-len(table) // partitions)),
+    }
+    with runtime.temporary_conf(spark, batches):
+        return compat.from_arrow(spark, table.combine_chunks())
 
 
 def banded(spark, triples, **columns):
@@ -27,7 +35,7 @@ def banded(spark, triples, **columns):
     return frame(spark, {"lo": lo, "med": med, "hi": hi, **columns})
 
 
-def ladder(spark, rows, partitions=3):
+def ladder(spark, rows, partitions=2):
     """Labels 1..n, with every quantile 0."""
     zeros = [F.lit(0.0).alias(name) for name in QUANTILES]
     return spark.range(1, rows + 1, numPartitions=partitions).select(
@@ -70,7 +78,7 @@ def shops_pandas(rows, seed=0, shift=0.0):
     )
 
 
-def shops(spark, rows, seed=0, shift=0.0, partitions=3):
+def shops(spark, rows, seed=0, shift=0.0, partitions=2):
     return frame(spark, shops_pandas(rows, seed, shift), partitions)
 
 
@@ -102,16 +110,9 @@ def fit(spark, rows, **settings):
 
 
 def scored(model, rows):
-    """The rows with their outputs, their `width` and their interval `score`."""
+    """The rows with their outputs and their `width`."""
     rows = pd.concat([rows, model.predict_pandas(rows)], axis=1)
-    return rows.assign(
-        width=rows["upper_90"] - rows["lower_90"],
-        score=interval_scores(rows["lower_90"], rows["upper_90"], rows["label"]),
-    )
-
-
-def interval_scores(lower, upper, label):
-    return upper - lower + 20 * np.abs(label - np.clip(label, lower, upper))
+    return rows.assign(width=rows["upper_90"] - rows["lower_90"])
 
 
 def fit_and_score(spark, rows, fresh=3000, **settings):

@@ -3,6 +3,8 @@
 import numpy as np
 import pyarrow as pa
 
+from cqrspark.conformal.metrics import interval_scores
+from cqrspark.data.batch import Batch
 from cqrspark.data.kind import Feature
 from cqrspark.data.kinds import KINDS
 from cqrspark.data.schema import Schema
@@ -12,6 +14,7 @@ from cqrspark.settings import Settings
 from cqrspark.spark.aggregates import run
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.workflows.splits.folds import Folds, folds_of
+from cqrspark.workflows.train.findings import log_reading
 from cqrspark.workflows.train.folds import train_folds
 from cqrspark.workflows.train.on_driver import DriverTrainer
 from cqrspark.workflows.train.preprocessing import Preprocessing
@@ -49,4 +52,28 @@ def trained(rows, **settings):
     """The `TrainedFolds` of a split whose training part is all of these rows."""
     part = Part(None, RowChecksum(len(rows), 0))
     trainer = DriverTrainer(part, *Preprocessing.fit(*plain_table(rows), Settings(**settings)))
+    log_reading(trainer.preprocessing)
     return run(train_folds(trainer, Folds(folds_of(None), None, part, {})))
+
+
+def judged(model, calibration, fresh):
+    """The fresh rows with the 90% intervals that a trained model's bands lead to."""
+
+    def band(rows):
+        return model.final.forecast(Batch(arrow_columns(rows, features_of(rows)))).band
+
+    rule, corrections = model.rule.calibrate(
+        band(calibration), calibration["label"].to_numpy(float), [0.9]
+    )
+    prediction, (lower,), (upper,), _ = rule.intervals(band(fresh), corrections)
+    score = interval_scores(lower, upper, fresh["label"].to_numpy(float), 0.9)
+    return fresh.assign(
+        prediction=prediction, lower_90=lower, upper_90=upper, width=upper - lower, score=score
+    )
+
+
+def train_and_judge(rows, fresh=3000, **settings):
+    """The last rows are the fresh ones, and four fifths of the others train."""
+    cut = (len(rows) - fresh) * 4 // 5
+    model = trained(rows[:cut], **settings)
+    return model, judged(model, rows[cut:-fresh], rows[-fresh:])

@@ -2,6 +2,7 @@
 
 import gc
 import sys
+from types import SimpleNamespace
 
 if __name__ == "__main__":
     # The installed pyspark has compiled files, and Python rereads no archive before each task.
@@ -10,10 +11,12 @@ if __name__ == "__main__":
 
     import lightgbm  # noqa: F401
     from numba.core.registry import cpu_target
-    from pyspark.daemon import manager
+    from pyspark import daemon
 
     import cqrspark.workflows.fit  # noqa: F401
 
     cpu_target.target_context.refresh()
     gc.freeze()
-    manager()
+    # Spark collects garbage after each task. What a test's own imports made need not be walked.
+    daemon.gc = SimpleNamespace(collect=lambda: gc.collect(1))
+    daemon.manager()

@@ -6,48 +6,50 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from cqrspark.conformal.metrics import interval_scores
 from cqrspark.transforms.entities import tables
 from cqrspark.transforms.entities.sums import IdPool, IdSums
 from tests.tables import (
     covered,
     fit,
-    fit_and_score,
-    interval_scores,
     products_and_truth,
     products_pandas,
     scored,
 )
-from tests.training import trained
+from tests.training import judged, train_and_judge, trained
 
 
 @pytest.mark.parametrize("form", [int, "P-{}".format, "{:06}".format])
-def test_a_thousand_products(spark, form, caplog):
+def test_a_thousand_products(form, caplog):
     rows = products_pandas(18_000, 1200)
     with caplog.at_level(logging.INFO, "cqrspark"):
-        model, fresh = fit_and_score(spark, rows.assign(product=rows["product"].map(form)))
+        model, fresh = train_and_judge(rows.assign(product=rows["product"].map(form)))
     assert (
         "Read as entities, with a level, a spread and a count for each id: product" in caplog.text
     )
-    assert model.facts["learner"]["entities"] == {"product": rows["product"][:15_000].nunique()}
+    assert model.facts["learner"]["entities"] == {"product": rows["product"][:12_000].nunique()}
     assert fresh["width"].mean() < 4
     assert covered(fresh) == pytest.approx(0.9, abs=0.025)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", [int, "P-{}".format])
-def test_twenty_thousand_products_each_with_its_own_spread(spark, form):
+def test_twenty_thousand_products_each_with_its_own_spread(form):
     rows, centre, deviation = products_and_truth(330_000, 20_000, unlike=0.4)
-    _, fresh = fit_and_score(spark, rows.assign(product=rows["product"].map(form)), fresh=30_000)
+    _, fresh = train_and_judge(rows.assign(product=rows["product"].map(form)), fresh=30_000)
     centre, deviation = centre[-30_000:], deviation[-30_000:]
-    oracle = interval_scores(centre - 1.645 * deviation, centre + 1.645 * deviation, fresh["label"])
+    oracle = interval_scores(
+        centre - 1.645 * deviation, centre + 1.645 * deviation, fresh["label"].to_numpy(), 0.9
+    )
     assert fresh["score"].mean() < 1.15 * oracle.mean()
 
 
 @pytest.mark.parametrize("learner", ["boosting", "forest", "linear"])
-def test_an_unseen_id_gets_the_pools_level_and_a_fitting_width(spark, learner):
-    model = fit(spark, products_pandas(5000, 200), learner=learner)
+def test_an_unseen_id_gets_the_pools_level_and_a_fitting_width(learner):
+    rows = products_pandas(5000, 200)
+    model = trained(rows[:4000], learner=learner)
     new = products_pandas(3000, 3000, seed=1)
-    fresh = scored(model, new.assign(product=new["product"] + 0.5))
+    fresh = judged(model, rows[4000:], new.assign(product=new["product"] + 0.5))
     assert covered(fresh) == pytest.approx(0.9, abs=0.06)
     assert fresh["width"].mean() == pytest.approx(3.29 * np.hypot(5, 1), rel=0.2)
 

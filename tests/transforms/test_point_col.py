@@ -10,6 +10,7 @@ from pyspark.sql import functions as F
 
 from cqrspark import ConformalQuantileRegressor, DataError, SettingsError
 from tests.tables import by_id, covered, fit, fit_and_score, scored, shops
+from tests.training import trained
 
 
 def forecasts(rows=6000):
@@ -38,10 +39,14 @@ def test_a_row_without_a_point_has_no_interval(spark):
     assert rows["lower_90"].isna().tolist() == [True, True, False]
 
 
-def test_a_point_that_has_learned_the_labels_by_heart_is_named(spark):
+def test_a_point_that_has_learned_the_labels_by_heart_is_named():
     rows = forecasts(1000)
     with pytest.warns(UserWarning, match="'forecast' gives the label away.*trained on these rows"):
-        fit(spark, rows.assign(forecast=rows["label"]), point_col="forecast", learner="linear")
+        trained(
+            rows.assign(forecast=rows["label"])[["forecast", "north", "label"]],
+            point_col="forecast",
+            learner="linear",
+        )
 
 
 @pytest.mark.slow

@@ -62,7 +62,6 @@ def test_model_runs_once_for_each_row(spark, tmp_path):
     "kind",
     ["parquet", "csv", *(pytest.param(k, marks=IN_A_LAKE) for k in ("delta", "iceberg"))],
 )
-@pytest.mark.usefixtures("default_planner")
 def test_the_summary_of_an_append_does_not_run_the_model_again(spark, tmp_path, cli, kind):
     learner, rows = Counting(tmp_path), spark.range(400).selectExpr("id x", "id % 7 label")
     model = ConformalQuantileRegressor(learner=learner, coverage=0.5).fit(rows)
@@ -112,7 +111,6 @@ def test_filter_on_an_input_reaches_the_source(spark, history, model, tmp_path):
     assert plan.count("EvalPython") == 1
 
 
-@pytest.mark.usefixtures("default_planner")
 def test_later_steps_see_what_they_would_see_after_a_select(spark, model, sales):
     scored = model.transform(spark.read.parquet(str(sales)).drop("id")).where("id < 7")
     assert len(scored.select("_metadata.file_name", "lower_90").collect()) == 7
@@ -128,5 +126,7 @@ def test_fit_reads_its_source_three_times(spark):
             yield batch
 
     rows = spark.range(1000).select(F.rand(1).alias("x"), F.randn(2).alias("label"))
-    ConformalQuantileRegressor(coverage=[0.5, 0.9]).fit(rows.mapInArrow(counted, rows.schema))
+    ConformalQuantileRegressor(coverage=[0.5, 0.9], learner="linear").fit(
+        rows.mapInArrow(counted, rows.schema)
+    )
     assert reads.value == 3 * 1000

@@ -5,11 +5,10 @@ import pandas as pd
 import pytest
 
 from cqrspark import ConformalQuantileRegressor
-from cqrspark.spark.runtime import temporary_conf
-from tests.servers import DEFAULT_PLANNER, counted_queries
+from tests.servers import counted_queries
 from tests.tables import frame
 
-pytestmark = [pytest.mark.core, pytest.mark.usefixtures("default_planner")]
+pytestmark = pytest.mark.core
 SERIES = {"time_col": "day", "series_cols": "item", "group_cols": "region", "horizon": 2}
 OUTPUTS = {"quantiles": [0.1, 0.95], "distribution": True, "total_cols": ["store", "day"]}
 
@@ -33,8 +32,7 @@ def counted_fit(spark, **settings):
 
 @pytest.fixture(scope="module")
 def series(spark):
-    with temporary_conf(spark, DEFAULT_PLANNER):
-        return counted_fit(spark, **SERIES)
+    return counted_fit(spark, **SERIES)
 
 
 def test_every_action_counts_as_one(spark):

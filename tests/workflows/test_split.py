@@ -47,7 +47,6 @@ def test_parts_are_disjoint_complete_and_of_exact_size(spark):
 
 
 @pytest.mark.connect
-@pytest.mark.usefixtures("default_planner")
 def test_partitioning_and_order_change_nothing(spark):
     rows = shops_pandas(400).drop(columns="id")
     rows = pd.concat([rows, rows[:100], rows[:10]])
@@ -145,7 +144,7 @@ def test_driver_receives_only_the_capped_rows(spark, monkeypatch):
     monkeypatch.setattr(
         compat, "collect_arrow", lambda f: (t := collect(f), sizes.append(len(t)))[0]
     )
-    model = ConformalQuantileRegressor(max_train_rows=120).fit(shops(spark, 3000))
+    model = ConformalQuantileRegressor(max_train_rows=120, learner="linear").fit(shops(spark, 3000))
     assert max(sizes) == 120
     assert model.facts["rows"]["calibration"] == 2880
 
@@ -159,11 +158,14 @@ def restless(spark):
 
 @pytest.mark.connect
 def test_a_changing_source_is_frozen_or_refused(restless, monkeypatch, caplog):
-    assert ConformalQuantileRegressor().fit(restless).facts["rows"]["calibration"] == 60
+    assert (
+        ConformalQuantileRegressor(learner="linear").fit(restless).facts["rows"]["calibration"]
+        == 60
+    )
     assert "frozen copy" in caplog.text
     monkeypatch.setattr(caching, "frozen", lambda frame: None)
     with pytest.raises(SourceChangedError, match="different rows on two passes"):
-        ConformalQuantileRegressor().fit(restless)
+        ConformalQuantileRegressor(learner="linear").fit(restless)
 
 
 @pytest.mark.usefixtures("default_planner")
