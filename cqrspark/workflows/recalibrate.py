@@ -111,7 +111,7 @@ async def _recalibrated(
     return replace(
         model,
         facts={**model.facts, "rows": counts},
-        source=replace(model.source, series=updated),
+        source=replace(model.source, series=updated) if series else model.source,
         calibration=calibration,
         decisions=decisions,
         backtest=timing,
