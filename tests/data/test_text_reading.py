@@ -11,10 +11,10 @@ import pyarrow as pa
 import pytest
 
 from cqrspark.data.encoding import Encoding
+from cqrspark.data.inference import read_as
 from cqrspark.data.kind import Feature
 from cqrspark.data.text.categories import TextCounts
 from cqrspark.data.text.hashing import identities
-from cqrspark.data.text.inference import read_as
 from cqrspark.data.text.numbers import NumberText
 from cqrspark.lake.csv.cells import CsvOptions, split_cells
 from cqrspark.lake.csv.column_use import ColumnUse

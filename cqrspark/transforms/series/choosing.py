@@ -7,9 +7,9 @@ import pyarrow as pa
 from pyspark.sql import functions as F
 
 from cqrspark.data.encoding import Encoding
+from cqrspark.data.inference import read_encoding
 from cqrspark.data.kinds import MOMENTS, width_of
 from cqrspark.data.schema import Schema
-from cqrspark.data.text.inference import read_encoding
 from cqrspark.data.time.kinds import DAY
 from cqrspark.data.time.timeline import Timeline
 from cqrspark.errors import DataError

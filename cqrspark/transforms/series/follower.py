@@ -12,7 +12,7 @@ from cqrspark.data.kind import doubles
 from cqrspark.data.text.hashing import identities, row_hashes
 from cqrspark.learners.rounding import rounded
 from cqrspark.storable import check, storable
-from cqrspark.transforms.series.columns import SERIES_COLUMNS
+from cqrspark.transforms.series.columns import LEVEL, SCALE, SERIES_COLUMNS
 from cqrspark.transforms.series.effects import Effects
 from cqrspark.transforms.series.kernel import COUNT, FAST, MEAN, SLOW
 from cqrspark.transforms.series.memory import Memory
@@ -80,6 +80,11 @@ class Follower:
 
     def __post_init__(self) -> None:
         check(self.names and 0 <= self.time_column < len(self.encoding.categories), "series")
+
+    @property
+    def baseline_columns(self) -> tuple[int, int]:
+        """The places of a series' level and scale, counted from the end of the matrix."""
+        return LEVEL, SCALE
 
     @property
     def inputs(self) -> list[str]:

@@ -9,7 +9,6 @@ from cqrspark.data.kinds import width_of
 from cqrspark.learners.interface import Predictor, QuantileGrid
 from cqrspark.storable import check_array, storable
 from cqrspark.transforms.label import target_in
-from cqrspark.transforms.series.columns import LEVEL, SCALE
 from cqrspark.transforms.transform import FoldRows, Transform, TransformedRows, Transforms
 
 _DATE_PARTS = ("", "month", "day of the month", "weekday", "day of the year", "hour")
@@ -29,7 +28,7 @@ class HideTime(Transform):
             return None
         hidden = rows.untrusted_columns
         if rows.follower:  # The label is measured by these two, and they would tell the time.
-            return cls(np.append(hidden, [LEVEL, SCALE]))
+            return cls(np.append(hidden, rows.follower.baseline_columns))
         if not target_in(earlier).baseline:
             # Without a trend, a season's name holds the recent level for months. A new name, unlike
             # a number that jumps back, gets about the level of all rows, as if it were hidden.

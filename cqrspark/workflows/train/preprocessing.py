@@ -11,9 +11,9 @@ from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.snapping import TiedLabels
 from cqrspark.data.batch import Batch
 from cqrspark.data.encoding import Encoding
+from cqrspark.data.inference import read_encoding
 from cqrspark.data.kind import doubles
 from cqrspark.data.schema import Schema
-from cqrspark.data.text.inference import read_encoding
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.settings import Settings
 from cqrspark.transforms.entities.transform import Entities, SumsByBlock
