@@ -13,7 +13,7 @@ from cqrspark.conformal.guarantee import Guarantee
 from cqrspark.conformal.ranks import tail_level
 from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.scored_rows import Counts, ScoredRows
-from cqrspark.spark.deferred import together
+from cqrspark.spark.deferred import Deferred, together
 from cqrspark.warning import warn
 
 # A smaller loss of coverage than this is not worth a warning.
@@ -42,6 +42,35 @@ async def correct(
             and shared keys concern the intervals, which have warned of them.
     """
     levels = tuple(working_levels or guarantee.coverage)
+    # The groups' scores are sought as soon as the rows are counted, which may have happened before.
+    of_groups = Deferred(_group_scores(scores, names, rule, guarantee, levels))
+    correcting = _corrected(scores, names, rule, guarantee, levels, warns, of_groups)
+    calibration, _ = await together(correcting, of_groups)
+    return calibration
+
+
+async def _group_scores(
+    scores: ScoredRows, names: np.ndarray, rule: Rule, guarantee: Guarantee, levels: Sequence[float]
+) -> np.ndarray | None:
+    """The scores at each group's ranks, or None if no group has a rank of its own."""
+    counts = await scores.counts()
+    if guarantee.is_weighted or not len(counts.groups):
+        return None
+    ranks = guarantee.ranks(counts.rows, counts.independent, levels)
+    _, ranks = rule.given(counts.negative, ranks, counts.rows)
+    has_own = (ranks <= counts.rows)[:, 1:]
+    return await scores.select(names, ranks[:, 1:], by_group=True) if has_own.any() else None
+
+
+async def _corrected(
+    scores: ScoredRows,
+    names: np.ndarray,
+    rule: Rule,
+    guarantee: Guarantee,
+    levels: tuple[float, ...],
+    warns: bool,
+    of_groups: Deferred[np.ndarray | None],
+) -> Calibration:
     # The pooled ranks follow from the split, so they are sought in the query that counts the rows.
     expected = guarantee.ranks(np.array([scores.rows]), np.array([scores.independent]), levels)
     selecting = None if guarantee.is_weighted else scores.select(names, expected, by_group=False)
@@ -51,20 +80,18 @@ async def correct(
     rule, ranks = rule.given(counts.negative, ranks, counts.rows)
 
     has_own, by_weight = (ranks <= counts.rows)[:, 1:], None
-    kept, selecting = np.append(True, has_own.any(axis=0)), None
+    kept = np.append(True, has_own.any(axis=0))
     if guarantee.is_weighted:
         found, by_weight = await _weighted(scores, names, counts, rule, levels, kept)
         found[..., 1:] = np.where(has_own[:, kept[1:]], found[..., 1:], np.nan)
-    else:
-        if (ranks[:, :1] != expected).any():  # A lone negative label has cost a rank.
-            found = await scores.select(names, ranks[:, :1], by_group=False)
-        selecting = scores.select(names, ranks[:, 1:], by_group=True) if has_own.any() else None
+    elif (ranks[:, :1] != expected).any():  # A lone negative label has cost a rank.
+        found = await scores.select(names, ranks[:, :1], by_group=False)
     settled, corrections = rule.settle(found, counts.flat > 0)
 
     # A group that is too small takes the pooled correction, whose coverage of it is measured.
     variants, pooled = len(corrections), corrections[0, :, :, 0]
     measuring = None if has_own.all() else scores.covered_by_group(names[-variants], pooled)
-    own, covered = await together(selecting, measuring)
+    own, covered = await together(of_groups, measuring)
     if own is not None:
         corrections = np.concatenate([corrections, own[-variants:, :, :, kept[1:]]], axis=-1)
     pooled_covered = None
