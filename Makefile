@@ -17,7 +17,7 @@ demo: .venv/.spark out/flights.csv.zip
 
 # The tests of the network run once .venv/.extras is made, as CI does.
 test: .venv/.test
-	$(BIN)/pytest -n 2 --dist loadgroup
+	$(BIN)/pytest -n 2
 
 test-slow: test-long test-processes test-connect test-cluster
 
@@ -39,7 +39,7 @@ test-install: .venv/.test
 test-stacks: test-oldest test-newest
 
 test-oldest: .venv-16.4/.ready
-	.venv-16.4/bin/pytest -m 'core and not (lake or large or slow)' -n 2 --dist loadgroup
+	.venv-16.4/bin/pytest -m 'core and not (lake or large or slow)' -n 2
 
 test-newest: .venv-newest/.ready
 	.venv-newest/bin/pytest -m 'core and connect'
@@ -58,7 +58,7 @@ test-databricks: .venv/.extras out/flights.csv.zip \
 
 test-older: .venv-15.4/.ready .venv-16.4/.torch-2.6 .venv-17.3/.torch-2.7
 	.venv-15.4/bin/pytest tests/learners/test_kernels.py tests/workflows/test_passes.py
-	.venv-16.4/bin/pytest -m '(lake or core and slow) and not large' --ignore tests/slow -n 2 --dist loadgroup
+	.venv-16.4/bin/pytest -m '(lake or core and slow) and not large' --ignore tests/slow -n 2
 	.venv-16.4/bin/pytest -m cluster --cluster
 	.venv-17.3/bin/pytest -m cluster --cluster
 

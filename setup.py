@@ -43,7 +43,7 @@ setup(
         "forest": [FOREST],
         "torch": ["torch>=2.1"],
         "mlflow": ["mlflow>=2.13"],
-        "test": ["pytest>=8", "pytest-xdist>=3.5", "hypothesis>=6.100"],
+        "test": ["pytest>=8", "pytest-xdist>=3.8", "hypothesis>=6.100"],
         "lint": ["ruff", "mypy", "types-PyYAML", "types-python-dateutil"],
         "benchmarks": ["mapie>=1.6", "xgboost-cpu", "catboost", "pytabkit", FOREST],
     },

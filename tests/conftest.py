@@ -23,6 +23,7 @@ os.environ["JAVA_TOOL_OPTIONS"] = (
 )
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 servers.remember_jvm_names()
+FIRST_TEST = pytest.StashKey()
 
 
 def pytest_addoption(parser):
@@ -31,14 +32,31 @@ def pytest_addoption(parser):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """With `--dist loadgroup`, one process loads Delta and Iceberg, and one has each file's Spark
-    tests, which share their fixtures. The other tests go to whichever process is free."""
+def pytest_collection_modifyitems(config, items):
+    """Share the tests out among several processes.
+
+    One process begins with all the tests of Delta and Iceberg, so no other needs their jars. A
+    file's other Spark tests stay together for their fixtures. The rest come last, one by one.
+    """
+    if not shares_out_groups(config):
+        return
     for item in items:
-        if item.get_closest_marker("lake"):
-            item.add_marker(pytest.mark.xdist_group("lake"))
-        elif "spark" in item.fixturenames:
-            item.add_marker(pytest.mark.xdist_group(item.path.stem))
+        if is_of_lake(item) or "spark" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("lake" if is_of_lake(item) else item.path.stem))
+    items.sort(key=lambda item: (not is_of_lake(item), "spark" not in item.fixturenames))
+
+
+def shares_out_groups(config):
+    return config.getoption("loadgroup", False)
+
+
+def is_of_lake(item):
+    return bool(item.get_closest_marker("lake"))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    item.config.stash.setdefault(FIRST_TEST, item)
 
 
 def pytest_collection_finish():
@@ -65,7 +83,9 @@ def needs_default_planner(request):
 
 @pytest.fixture(scope="session")
 def spark(request, tmp_path_factory):
-    with_lake = any(item.get_closest_marker("lake") for item in request.session.items)
+    with_lake = any(map(is_of_lake, request.session.items))
+    if shares_out_groups(request.config):
+        with_lake = is_of_lake(request.config.stash[FIRST_TEST])
     conf = servers.suite_conf(tmp_path_factory.mktemp("warehouse"), with_lake)
     if request.config.getoption("cluster"):
         os.environ.update(servers.cluster_environment(tmp_path_factory.mktemp("home")))
@@ -85,6 +105,16 @@ def default_planner(spark):
     from cqrspark.spark.runtime import temporary_conf
 
     with temporary_conf(spark, servers.DEFAULT_PLANNER):
+        yield
+
+
+@pytest.fixture
+def compiled(spark):
+    """For a test of so many rows that compiling a query pays."""
+    from cqrspark.spark.runtime import temporary_conf
+
+    codegen = {name: value for name, value in servers.DEFAULT_PLANNER.items() if "codegen" in name}
+    with temporary_conf(spark, codegen):
         yield
 
 

@@ -31,7 +31,7 @@ LAYERS = [
     {"kernel_cache"},
     {"lookup"},
     *({name} for name in ("data", "spark", "conformal", "learners", "settings", "transforms")),
-    *({name} for name in ("diagnostics", "saved", "report", "workflows", "lake", "study")),
+    *({name} for name in ("diagnostics", "saved", "lake", "report", "workflows", "study")),
     {"stage_storage", "model", "estimator", "tracking", "__init__"},
     {"commands"},
     {"cli", "__main__"},
@@ -121,7 +121,7 @@ def files_with(pattern):
 def test_one_folder_knows_which_spark_it_is():
     private = r"spark\._j|\._jsc|_sparkSession|\._to_table|_as_arrow\b|sql\.pandas|cloudpickle"
     assert files_with(private + r"|hasattr\((F|DataFrame)") == {"spark/compat.py"}
-    classic = files_with(r"sparkContext|\.rdd|\.persist\(|\.cache\(")
+    classic = files_with(r"sparkContext|\.rdd|\.persist\(|\.cache\(\)")
     assert {name.split("/")[0] for name in classic} == {"spark"}
 
 

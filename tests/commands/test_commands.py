@@ -75,7 +75,9 @@ def test_a_failed_gate_publishes_nothing(spark, cli, tmp_path):
     )
     rows.write.parquet(str(tmp_path / "in"))
     paths = {name: tmp_path / name for name in ("model", "output", "report")}
-    code, out, _ = cli("run", input=tmp_path / "in", time_col="t", gate=True, **paths)
+    code, out, _ = cli(
+        "run", input=tmp_path / "in", time_col="t", gate=True, learner="linear", **paths
+    )
     assert (code, "no model or output was published" in out) == (3, True)
     assert [name for name, path in paths.items() if path.exists()] == ["report"]
     periods = json.loads((tmp_path / "report/report.json").read_text())["slices"]

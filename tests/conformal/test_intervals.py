@@ -184,7 +184,7 @@ def test_group_values_match_across_number_types(spark):
         assert model.transform(other).first().interval_status == "ok"
 
 
-@pytest.mark.usefixtures("default_planner")
+@pytest.mark.usefixtures("compiled")
 def test_too_many_groups_are_refused(spark):
     rows = ladder(spark, MAX_GROUPS + 1).withColumn("g", F.col("label").cast("int"))
     with pytest.raises(DataError, match="1,000,001 groups, and the limit is 1,000,000"):

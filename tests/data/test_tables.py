@@ -117,7 +117,9 @@ def test_awkward_column_names(spark, label):
     names = ["a.b", "a b", "a`b", "größe"]
     rows = spark.range(100).select(*((F.col("id") * (i + 1)).alias(n) for i, n in enumerate(names)))
     passenger, *features = (name for name in names if name != label)
-    model = ConformalQuantileRegressor(label_col=label, feature_cols=features).fit(rows)
+    model = ConformalQuantileRegressor(
+        label_col=label, feature_cols=features, learner="linear"
+    ).fit(rows)
     scored = model.transform(
         rows.select(*((column(n) + (i + 1) / 2).alias(n) for i, n in enumerate(names)))
     )
@@ -224,7 +226,12 @@ def test_too_many_features_are_refused(spark):
 
 def test_vocabulary_comes_from_training_rows_only(spark):
     rows = spark.range(100).selectExpr("id t", "if(id < 80, 'early', 'late') word", "id label")
-    settings = {"time_col": "t", "calibration": "split", "feature_cols": "word"}
+    settings = {
+        "time_col": "t",
+        "calibration": "split",
+        "feature_cols": "word",
+        "learner": "linear",
+    }
     model = ConformalQuantileRegressor(**settings).fit(rows)
     assert model._contents.source.encoding.features[0].vocabulary == ("early",)
 

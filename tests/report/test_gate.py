@@ -36,6 +36,7 @@ def test_missing_intervals_fail_the_gate(spark, from_20_rows):
     ("share", "verdict"),
     [(0.715, "Coverage is too low"), (0.87, "Coverage is a little low"), (0.9, "Coverage holds")],
 )
+@pytest.mark.usefixtures("compiled")
 def test_a_small_calibration_set_is_no_excuse(spark, from_20_rows, share, verdict):
     report = from_20_rows.evaluate(covering(spark, share, 100_000))
     assert report.verdict.startswith(verdict)
@@ -59,8 +60,12 @@ def test_copies_of_a_row_are_judged_as_that_row(spark):
     assert "are worth 20 independent ones" in often.to_html()
 
 
-def test_a_shortfall_that_every_key_shows_fails_the_gate(spark):
-    model = calibrated(keyed_ladder(spark, 999, 1), key_cols="k")
+@pytest.fixture(scope="module")
+def model(spark):
+    return calibrated(keyed_ladder(spark, 999, 1), key_cols="k")
+
+
+def test_a_shortfall_that_every_key_shows_fails_the_gate(spark, model):
     rows = covering(spark, 0.8, 20_000).withColumn("k", F.pmod(F.xxhash64("id"), F.lit(10)))
     assert not model.evaluate(rows).passed
 
@@ -82,13 +87,11 @@ def test_keys_raise_no_more_false_alarms_than_stated(keys, likeness):
 
 
 @pytest.mark.parametrize(("share", "verdict"), [(0.013, "too low"), (0.7, "with so few keys")])
-def test_one_key_shows_little_but_excuses_no_collapse(spark, share, verdict):
-    model = calibrated(keyed_ladder(spark, 999, 1), key_cols="k")
+def test_one_key_shows_little_but_excuses_no_collapse(spark, model, share, verdict):
     assert verdict in model.evaluate(covering(spark, share, 5000).withColumn("k", F.lit(1))).verdict
 
 
-def test_a_join_may_bring_the_key_twice(spark):
-    model = calibrated(keyed_ladder(spark, 999, 1), key_cols="k")
+def test_a_join_may_bring_the_key_twice(spark, model):
     rows = keyed_ladder(spark, 1000, 1).select("*", "k")
     assert model.evaluate(rows).passed
     assert model.recalibrate(rows).facts["rows"]["calibration"] == 1000

@@ -46,7 +46,9 @@ def model(spark):
         horizon="7 days",
         learner="linear",
     )
-    return estimator.fit(frame(spark, ROWS[DAY < 56], 1))
+    # So many columns repeat enough work for this step of the planner to pay.
+    with temporary_conf(spark, {"spark.sql.subexpressionElimination.enabled": "true"}):
+        return estimator.fit(frame(spark, ROWS[DAY < 56], 1))
 
 
 @pytest.fixture(scope="module")

@@ -12,6 +12,7 @@ from cqrspark.workflows import fit as fitting
 from tests.tables import covered, fit, frame, reloaded
 
 IDEAL_WIDTH = 3.29
+FEW_TREES = {"learner_params": {"max_rounds": 20, "learning_rate": 0.3}}
 
 
 def days(first, last, per_day=12, slope=0.0, seed=0):
@@ -65,7 +66,12 @@ def windows(spark, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"series_cols": ("shop",)}, {"learner": "linear", "coverage": (0.8, 0.9)}]
+    "settings",
+    [
+        FEW_TREES,
+        {"series_cols": ("shop",), **FEW_TREES},
+        {"learner": "linear", "coverage": (0.8, 0.9)},
+    ],
 )
 def test_labels_after_an_origin_move_nothing_before_it(windows, settings):
     rows = days("2024-06-01", "2024-09-30", slope=0.05)

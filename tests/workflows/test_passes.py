@@ -1,8 +1,5 @@
 """What scoring and fitting cost, counted in evaluations and passes."""
 
-import os
-from pathlib import Path
-
 import numpy as np
 import pytest
 from pyspark.sql import functions as F
@@ -12,31 +9,10 @@ from cqrspark.lake import write_table
 from cqrspark.lake.csv import reader
 from tests.servers import counted_jobs
 from tests.tables import shops, shops_pandas
+from tests.workflows.counting_learner import Counting
 
 pytestmark = pytest.mark.core
 IN_A_LAKE = [pytest.mark.lake, pytest.mark.slow]
-
-
-class Counting:
-    """A learner that notes, in a file, how many rows the executors give it."""
-
-    def __init__(self, folder):
-        self.file, self.driver = Path(folder, "rows"), os.getpid()
-
-    def fit(self, features, label, levels):
-        self.quantiles = np.quantile(label, levels)
-        return self
-
-    def predict(self, features):
-        if os.getpid() != self.driver:
-            with self.file.open("a") as file:
-                print(len(features), file=file)
-        return np.tile(self.quantiles, (len(features), 1))
-
-    def take_count(self):
-        count = sum(map(int, self.file.read_text().split()))
-        self.file.unlink()
-        return count
 
 
 @pytest.mark.usefixtures("default_planner")

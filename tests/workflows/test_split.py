@@ -59,7 +59,7 @@ def test_partitioning_and_order_change_nothing(spark):
 
 
 @pytest.mark.parametrize("broadcast_limit", [0, 1000])
-@pytest.mark.usefixtures("default_planner")
+@pytest.mark.usefixtures("compiled")
 def test_identical_rows_are_assigned_independently(spark, monkeypatch, broadcast_limit):
     monkeypatch.setattr(cutting, "_MAX_BROADCAST_HASHES", broadcast_limit)
     monkeypatch.setattr(cutting, "_COPIES_PER_CHUNK", 1700)
