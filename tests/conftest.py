@@ -90,7 +90,7 @@ def spark(request, tmp_path_factory):
     if request.config.getoption("cluster"):
         os.environ.update(servers.cluster_environment(tmp_path_factory.mktemp("home")))
         conf.update(servers.two_executors_with_gpus(tmp_path_factory.mktemp("gpus")))
-    else:
+    elif not request.config.getoption("connect"):
         conf.update(servers.SMALL_TABLES)
     if not needs_default_planner(request):
         conf.update(servers.SIMPLE_PLANNER)

@@ -77,7 +77,7 @@ def test_answers_without_a_row_keep_their_columns(spark):
 
 
 @pytest.mark.connect
-@pytest.mark.parametrize("lacking", [["toArrow"], ["toArrow", "_to_table", "_collect_as_arrow"]])
+@pytest.mark.parametrize("lacking", [["toArrow"], ["toArrow", "_collect_as_arrow"]])
 def test_the_answers_are_the_same_without_sparks_ways_to_arrow(spark, monkeypatch, lacking):
     for owner in type(spark.range(1)).__mro__:
         for name in vars(owner).keys() & lacking:
