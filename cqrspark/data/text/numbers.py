@@ -16,31 +16,24 @@ from cqrspark.data.kind import LARGEST, Feature, doubles
 from cqrspark.data.numbers import Number
 from cqrspark.data.text.categories import FEW_CATEGORIES, TextCounts
 from cqrspark.data.text.hashing import composed, folded
-from cqrspark.data.text.parsed import ParsedText, groups
+from cqrspark.data.text.number_spelling import ANY_UNIT, MARKS, parse_numbers
+from cqrspark.data.text.parsed import ParsedText
 
+# So many of a column's commonest units get a code.
 _MAX_UNITS = 16
-_SPACES = r" \x{a0}\x{202f}'"
-# A leading zero, a telephone number, or more digits than anything is measured to.
+# A leading zero, a telephone number, or more digits than anything is measured to, marks a code.
 _CODE = r"^(0\d+|\+\d{7,}|\d{15,})(\pL|$)"
-
-
-def _pattern(mark: str) -> str:
-    digits = rf"[1-9]\d{{0,2}}(?:[{',.'[mark == ',']}{_SPACES}]\d{{3}})+|\d+"
-    number = rf"(?:(?:{digits})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d{{1,3}})?"
-    unit = r"(?:[\pL\p{Sc}%°][\pL\p{Sc}%°²³/. ]{0,15}[23]?)?"
-    before = r"(?P<sign>[-+\x{2212}]?)(?P<currency>\p{Sc}?)[ \x{a0}]?(?P<minus>-?)"
-    return rf"^{before}(?P<number>{number})[ \x{{a0}}]?(?P<unit>{unit})$"
+# A column holds quantities if codes are under the first share of its rows, and if its commonest
+# units cover the second share of its numbers. Otherwise the letters belong to a code, as in 12AB.
+_MOST_CODES, _LEAST_KNOWN_UNITS = 0.01, 0.9
+# Whole numbers that hardly repeat are serial numbers if they span under so many times the rows.
+_SERIAL_RANGE = 3
 
 
 def _parsed(texts: pa.Array, mark: str) -> tuple[np.ndarray, pa.Array]:
-    """The numbers, and their units. Text that holds no number is its own unit."""
-    parts = groups(texts, _pattern(mark))
-    plain = pc.replace_substring_regex(parts["number"], f"[{',.'[mark == ',']}{_SPACES}]", "")
-    numbers = np.minimum(doubles(pc.replace_substring(plain, ",", ".")), LARGEST)
-    signs = pc.binary_join_element_wise(parts["sign"], parts["minus"], "")
-    is_negative = np.asarray(pc.is_in(signs, pa.array(["-", "\u2212"])))
-    units = pc.binary_join_element_wise(parts["currency"], parts["unit"], "")
-    return np.where(is_negative, -numbers, numbers), folded(pc.coalesce(units, texts))
+    """The numbers, with NaN for none, and their units. Text without a number is its own unit."""
+    plain, units = parse_numbers(texts, mark, ANY_UNIT)
+    return np.clip(doubles(plain), -LARGEST, LARGEST), folded(pc.coalesce(units, texts))
 
 
 def _largest_fraction(percentages: np.ndarray) -> float:
@@ -63,19 +56,23 @@ class _RealNumber(Number):
         super().encode(feature, column, out)
         if largest_fraction := (feature.spelling or "")[1:]:
             is_fraction = np.abs(out[0]) <= float(largest_fraction)
-            out[0, is_fraction] = (100 * out[0, is_fraction]).round(12)  # or 0.07 would not give 7
+            out[0, is_fraction] = (100 * out[0, is_fraction]).round(12)  # Or 0.07 would not give 7.
             out[1:] = feature.vocabulary.index("%")
 
 
 class NumberText(ParsedText):
-    """`Feature.spelling` is the decimal mark, and after it for percentages `_largest_fraction`."""
+    """Text that holds quantities.
+
+    `Feature.spelling` is the decimal mark, followed for percentages by their `_largest_fraction`.
+    `Feature.vocabulary` lists the units.
+    """
 
     name, described, real, also_takes = "number_text", "text", _RealNumber(), ("text", "number")
 
     def learn(self, feature: Feature, counts: TextCounts) -> Feature | None:
         """The feature, if most of the rows hold a quantity and not a code."""
         texts, weights = counts.trimmed_sample()
-        readings = {mark: _parsed(texts, mark) for mark in ".,"}
+        readings = {mark: _parsed(texts, mark) for mark in MARKS}
         mark = max(readings, key=lambda mark: weights[~np.isnan(readings[mark][0])].sum())
         numbers, units = readings[mark]
         by_unit = pd.Series(weights).groupby(np.asarray(units)).sum()
@@ -83,16 +80,17 @@ class NumberText(ParsedText):
         vocabulary = tuple(common.index[(common > 1) | (common == common.max())])
         read = ~np.isnan(numbers) & np.asarray(pc.is_in(units, pa.array(vocabulary, pa.string())))
         codes = np.asarray(pc.match_substring_regex(texts, _CODE))
-        if weights[read].sum() <= weights.sum() / 2 or weights[codes].sum() > weights.sum() / 100:
+        read_rows, rows = weights[read].sum(), weights.sum()
+        if read_rows <= rows / 2 or weights[codes].sum() > _MOST_CODES * rows:
             return None
-        if weights[read].sum() < 0.9 * weights[~np.isnan(numbers)].sum():
-            return None  # its letters are part of a code, as in 12AB
+        if read_rows < _LEAST_KNOWN_UNITS * weights[~np.isnan(numbers)].sum():
+            return None
         if (numbers[read] % 1 == 0).all() and vocabulary[0] == "":
-            is_serial = counts.id_like and np.ptp(numbers[read]) < 3 * counts.whole_rows
+            is_serial = counts.id_like and np.ptp(numbers[read]) < _SERIAL_RANGE * counts.whole_rows
             if is_serial or counts.distinct <= FEW_CATEGORIES:
                 return None
         is_percent = read & np.asarray(pc.equal(units, "%"))
-        is_mostly_percent = weights[is_percent].sum() > weights[read].sum() / 2
+        is_mostly_percent = weights[is_percent].sum() > read_rows / 2
         spelling = f"{mark} {_largest_fraction(numbers[is_percent])}" if is_mostly_percent else mark
         return replace(feature, kind=self.name, vocabulary=vocabulary, spelling=spelling)
 

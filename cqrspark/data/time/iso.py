@@ -1,6 +1,11 @@
-"""ISO dates and times that are stored as text. One without a zone is on the model's clock."""
+"""The one reader of dates and times in text. It reads ISO 8601.
+
+Any other spelling is first rewritten as ISO text: by `formats.py` for a time such as 2024-W09,
+and by `spellings.py` for a CSV file's cells. A time without a zone is on the model's wall clock.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,14 +19,28 @@ from cqrspark.data.time.kinds import DAY, Date, Timestamp, pandas_zone
 
 _ISO = (
     r"^(?P<year>\d{4})-(?P<month>\d\d)-(?P<day>\d\d)"
-    r"(?:[T ](?P<hour>\d\d):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.\d+)?)?"
+    r"(?:[T ](?P<hour>\d\d):(?P<minute>\d\d)(?::(?P<second>\d\d)(?P<fraction>\.\d+)?)?"
     r"(?: ?(?P<zone>Z|UTC|(?P<sign>[-+])(?P<hours>\d\d)(?::?(?P<minutes>\d\d))?))?)?$"
 )
-_PANDAS_SECONDS = 9e9  # pandas holds times this far from 1970
+_PANDAS_SECONDS = 9e9  # pandas holds times this far from 1970.
 
 
-def iso_seconds(texts: pa.Array, time_zone: str) -> np.ndarray:
-    """On the wall clock in `time_zone`, and NaN where the text is no ISO date."""
+class IsoTimes(NamedTuple):
+    """Arrays of (texts,).
+
+    Attributes:
+        seconds: Whole seconds from 1970, in UTC where a zone is stated. NaN is no ISO date.
+        fractions: The part of a second that follows.
+        zoned: A mask of the texts that state a zone.
+    """
+
+    seconds: np.ndarray
+    fractions: np.ndarray
+    zoned: np.ndarray
+
+
+def parse_iso(texts: pa.Array) -> IsoTimes:
+    """Read trimmed texts. A day that does not exist is no date, and a leap second is one."""
     parts = groups(texts, _ISO)
 
     def number(name: str) -> np.ndarray:
@@ -32,17 +51,24 @@ def iso_seconds(texts: pa.Array, time_zone: str) -> np.ndarray:
     months = (12 * (year - 1970) + month - 1).astype("M8[M]")
     dates = months.astype("M8[D]") + (day - 1)
     exists = (month >= 1) & (month <= 12) & (dates.astype("M8[M]") == months)
-    exists &= (hour < 24) & (minute < 60) & (second < 60)
+    exists &= (hour < 24) & (minute < 60) & (second <= 60)
     seconds = dates.astype(np.int64) * DAY + 3600 * hour + 60 * minute + second
     zoned = doubles(pc.utf8_length(parts["zone"])) > 0
     if zoned.any():
         signs = np.where(np.asarray(pc.equal(parts["sign"].fill_null(""), "-")), -1, 1)
         seconds -= signs * (3600 * number("hours") + 60 * number("minutes"))
-        zoned &= np.abs(seconds) < _PANDAS_SECONDS
+    fractions = doubles(pc.utf8_lpad(parts["fraction"].fill_null(""), 1, "0"))
+    return IsoTimes(np.where(exists, seconds, np.nan), fractions, zoned)
+
+
+def iso_seconds(texts: pa.Array, time_zone: str) -> np.ndarray:
+    """Whole seconds on the wall clock in `time_zone`, with NaN where a text is no ISO date."""
+    seconds, _, zoned = parse_iso(texts)
+    if (zoned := zoned & (np.abs(seconds) < _PANDAS_SECONDS)).any():
         instants = pd.to_datetime(seconds[zoned], unit="s", utc=True)
         local = instants.tz_convert(pandas_zone(time_zone)).tz_localize(None)
         seconds[zoned] = local.to_numpy("M8[s]").astype(np.int64)
-    return np.where(exists, seconds, np.nan)
+    return seconds
 
 
 def foreign_offsets(texts: pa.Array, time_zone: str) -> pa.Array:
@@ -76,6 +102,8 @@ def seconds_in_spark(value: SparkColumn, time_zone: str) -> SparkColumn:
 
 
 class DateText(ParsedText):
+    """Text that holds ISO dates. `Feature.spelling` is the wall clock's time zone."""
+
     name, described = "date_text", "text"
     also_takes: tuple[str, ...] = ("text", "date", "timestamp")
     real = Date()
@@ -88,6 +116,8 @@ class DateText(ParsedText):
 
 
 class TimestampText(DateText):
+    """The same, where some of them have a time of day."""
+
     name, real = "timestamp_text", Timestamp()
 
 

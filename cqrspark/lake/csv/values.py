@@ -10,24 +10,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cqrspark.data.text.hashing import one_array
+from cqrspark.data.text.number_spelling import MARKS, MONEY_OR_PERCENT, parse_numbers, spells_number
+from cqrspark.data.time.spellings import LOOKS_LIKE_DATE, Dates
 from cqrspark.errors import DataError, suggestion
 from cqrspark.lake.csv.cells import Cells, CsvOptions
 from cqrspark.lake.csv.column_use import ColumnUse
-from cqrspark.lake.csv.dates import LOOKS_LIKE_DATE, Dates
 from cqrspark.progress import log
 
-_CURRENCY = r"^([-+]?)[$€£¥][ \x{a0}]?|[ \x{a0}]?[$€£¥]$"
-_SPACES = r" \x{a0}\x{202f}'’"
-_DATES_TRIED = 500
+# So many of a column's values are tried as dates first, and this share of them has to be readable.
+_DATES_TRIED, _LEAST_DATES = 500, 0.25
 _NULL_WORDS = ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null")
-# A plus, a currency or percent sign, a leading zero, or a code such as 1E5.
+_INFINITY = r"^[-+\x{2212}]?(?i:inf|infinity)$"
+# A plus, a currency or percent sign, a leading zero, or a code such as 1E5, is lost in a number.
 _MORE_THAN_A_NUMBER = r"^\+|[$€£¥%]|^-?0\d|^-0$|^\d+[eE]\d+$"
-
-
-def _number_pattern(decimal: str) -> str:
-    point, group = re.escape(decimal), "." if decimal == "," else ","
-    digits = rf"(\d+|[1-9]\d{{0,2}}([{group}{_SPACES}]\d{{3}})+)"
-    return rf"^[-+]?(({digits}({point}\d*)?|{point}\d+)([eE][-+]?\d+)? ?%?|(?i:inf|infinity))$"
 
 
 @dataclass
@@ -39,14 +34,13 @@ class _Column:
     positions: pa.Array
     cells: Cells
     file: str
-    lost_words: bool  # whether a word such as NA was taken for null, by default
+    lost_words: bool  # It says whether a word such as NA was taken for null by default.
 
     def __post_init__(self) -> None:
-        bare = pc.replace_substring(self.values, "\u2212", "-")
-        self.bare = pc.replace_substring_regex(bare, _CURRENCY, r"\1")
+        self.is_infinite = np.asarray(pc.match_substring_regex(self.values, _INFINITY))
         self.is_number = {
-            mark: np.asarray(pc.match_substring_regex(self.bare, _number_pattern(mark)))
-            for mark in ".,"
+            mark: spells_number(self.values, mark, MONEY_OR_PERCENT) | self.is_infinite
+            for mark in MARKS
         }
         used = np.asarray(self.positions.drop_null())
         self.weights = np.bincount(used, minlength=len(self.values))
@@ -70,13 +64,26 @@ class _Column:
 
 
 class Typed(NamedTuple):
+    """A CSV file's columns.
+
+    Attributes:
+        table: Their values.
+        cells: The cells as they were typed, for each column whose values may not spell them.
+        lossy: The columns that have to be text in a table, or lose a sign, a digit or a word.
+    """
+
     table: pa.Table
-    cells: dict[str, pa.Array]  # as typed, for each column whose values may not spell them
-    lossy: frozenset[str]  # those that have to be text in a table, or lose a sign, digit or word
+    cells: dict[str, pa.Array]
+    lossy: frozenset[str]
 
 
 def typed_table(cells: Cells, file: str, options: CsvOptions, use: ColumnUse) -> Typed:
-    """The kinds that a model expects keep text as text, and type an empty column."""
+    """Give each column its type. It raises `DataError` for a stray or an ambiguous cell.
+
+    Args:
+        file: The file's name, for messages.
+        use: What a model expects. That keeps text as text, and gives an empty column its type.
+    """
     for name in options.text_cols or ():
         if name not in cells.names:
             hint = suggestion(name, cells.names)
@@ -93,11 +100,11 @@ def typed_table(cells: Cells, file: str, options: CsvOptions, use: ColumnUse) ->
         columns.append(_Column(name, coded.dictionary, positions, cells, file, lost))
 
     # One column that can be read only one way settles the others.
-    marks = [mark for mark in ".," if any(_needs_mark(column, mark) for column in columns)]
+    marks = [mark for mark in MARKS if any(_needs_mark(column, mark) for column in columns)]
     if cells.delimiter == "," and "," in marks:
-        marks = []  # "1,2" in a file of commas may be a list, and says nothing of other columns
+        marks = []  # In a file of commas "1,2" may be a list, and says nothing of other columns.
     decimal = options.decimal or (marks[0] if len(marks) == 1 else None)
-    dates = {c.name: Dates.of(c.values.to_pandas()) for c in columns if _maybe_dates(c)}
+    dates = {c.name: Dates.of(c.values) for c in columns if _maybe_dates(c)}
     orders = {order for found in dates.values() if (order := found.only_order())}
     order = options.date_order or (orders.pop() if len(orders) == 1 else None)
 
@@ -117,7 +124,7 @@ def typed_table(cells: Cells, file: str, options: CsvOptions, use: ColumnUse) ->
             return _dates(column, dates[column.name], order, bool(options.date_order))
         return _scalars(column, decimal, bool(options.decimal), kind)
 
-    typed, spelt, lossy = [], {}, set()
+    typed, as_typed, lossy = [], {}, set()
     for column, raw in zip(columns, cells.columns, strict=True):
         is_passenger = use.is_passenger(column.name)
         try:
@@ -133,10 +140,10 @@ def typed_table(cells: Cells, file: str, options: CsvOptions, use: ColumnUse) ->
         if not (
             is_plain and raw.equals(pa.chunked_array([typed[-1].cast(pa.string()).fill_null("")]))
         ):
-            spelt[column.name] = one_array(raw)  # Spark would make a task of each chunk
+            as_typed[column.name] = one_array(raw)  # Spark would make a task of each chunk.
             if column.lost_words if is_text else is_passenger and _loses(column, values):
                 lossy.add(column.name)
-    return Typed(pa.table(typed, names=cells.names), spelt, frozenset(lossy))
+    return Typed(pa.table(typed, names=cells.names), as_typed, frozenset(lossy))
 
 
 def _among(texts: pa.Array, words: Sequence[str]) -> list[str]:
@@ -191,7 +198,7 @@ def _maybe_dates(column: _Column) -> bool:
     # Codes such as 12-A7-3 look the part too, and failing to read a million of them takes minutes.
     shares = column.weights / column.weights.sum()
     tried = column.values.take(np.random.default_rng(0).choice(len(looks), _DATES_TRIED, p=shares))
-    return bool(Dates.of(tried.to_pandas()).readable().mean() > 0.25)
+    return bool(Dates.of(tried).readable().mean() > _LEAST_DATES)
 
 
 def _word_among(column: _Column, dates: Dates) -> str | None:
@@ -227,12 +234,12 @@ def _scalars(column: _Column, decimal: str | None, given: bool, kind: str | None
         return column.values
     column.refuse_stray(either, "numbers")
 
-    own = [mark for mark in ".," if _needs_mark(column, mark)]
+    own = [mark for mark in MARKS if _needs_mark(column, mark)]
     mark = decimal if given else next(iter(own), decimal)
     if mark is None:
         # In a file of commas a point is a decimal point. Elsewhere 1.234 may be a thousand.
         unclear = "," if column.cells.delimiter == "," else "[.,]"
-        marked = np.asarray(pc.match_substring_regex(column.bare, unclear))
+        marked = np.asarray(pc.match_substring_regex(column.values, unclear))
         if marked.any():
             column.refuse(
                 marked,
@@ -240,9 +247,10 @@ def _scalars(column: _Column, decimal: str | None, given: bool, kind: str | None
             )
     mark = mark or "."
     column.refuse_stray(column.is_number[mark], f"numbers with the decimal mark {mark!r}")
-    plain = pc.replace_substring_regex(column.bare, rf"^\+|[%{_SPACES}{',.'[mark == ',']}]", "")
-    plain = pc.replace_substring(plain, ",", ".")
-    percent = np.asarray(pc.ends_with(column.bare, "%"))
+    plain, units = parse_numbers(column.values, mark, MONEY_OR_PERCENT)
+    if column.is_infinite.any():
+        plain = pc.coalesce(plain, pc.replace_substring(column.values, "\u2212", "-"))
+    percent = np.asarray(pc.ends_with(units.fill_null(""), "%"))
     if pc.all(pc.match_substring_regex(plain, r"^-?\d{1,18}$")).as_py() and not percent.any():
         return plain.cast(pa.int64())
     if percent.any() and not kind:
