@@ -1,7 +1,7 @@
 """A dated table without `time_col` checks itself: would its latest rows have been covered?
 
 A random split says nothing of later days, if whole days move together. A quick look decides
-whether they do. Only then is a quick model fitted on the earlier rows and tried on the latest.
+whether they do. Only then is a small model fitted on the earlier rows and tried on the latest.
 """
 
 from dataclasses import replace
@@ -18,14 +18,21 @@ from cqrspark.learners.bands import BandModel
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.progress import step
 from cqrspark.warning import warn
+from cqrspark.workflows.splits.folds import Fold
 from cqrspark.workflows.train.model import train_model
 from cqrspark.workflows.train.preprocessing import Preprocessing
 
+# Fewer rows than the first cannot show a shortfall. A sample of so many rows or cells is enough.
 _MIN_ROWS, _MAX_ROWS, _MAX_CELLS = 500, 20_000, 2_000_000
+# So many date columns are looked at, each by its days and by so many longer stretches.
 _MAX_DATES, _BLOCKS = 5, 20
-_LATEST = 0.2
-_QUICK = {"max_rounds": 60, "learning_rate": 0.25}
-_MIN_SHARE, _MIN_CLEARNESS = 0.005, 1e-4  # of the errors' variance; a p-value
+# The time has to explain this share of the errors' variance, with a p-value under the second.
+_MIN_SHARE, _MIN_CLEARNESS = 0.005, 1e-4
+# A column goes by the day if the day explains this share of its variance.
+_GOES_BY_DAY = 0.5
+# This share of the rows counts as the latest. They are judged at the level nearest to the second.
+_LATEST, _USUAL_LEVEL = 0.2, 0.9
+# These are the gate's own defaults.
 _TOLERANCE, _FALSE_ALARMS = 0.01, 0.01
 
 
@@ -75,7 +82,7 @@ def _share_of_time(data: TrainingSet, column: int, bands: BandModel) -> float:
     telling = [
         place
         for place, values in enumerate(np.nan_to_num(data.features).clip(-1e100, 1e100).T)
-        if place == column or max(_explained(values, groups) for groups in groupings) > 0.5
+        if place == column or max(_explained(values, groups) for groups in groupings) > _GOES_BY_DAY
     ]
     features = data.features.copy()
     features[:, telling] = np.random.default_rng(data.seed).permutation(features[:, telling])
@@ -100,8 +107,8 @@ def _explained(values: np.ndarray, groups: np.ndarray) -> float:
 def _latest_coverage(
     data: TrainingSet, days: np.ndarray, preprocessing: Preprocessing
 ) -> dict[str, Any] | None:
-    data = replace(data, weights=None)  # time is the question here
-    level = min(preprocessing.settings.coverage, key=lambda each: abs(each - 0.9))
+    data = replace(data, weights=None)  # Time is the question here.
+    level = min(preprocessing.settings.coverage, key=lambda each: abs(each - _USUAL_LEVEL))
     is_latest = days > np.quantile(days, 1 - _LATEST, method="lower")
     earlier, latest = data.take(~is_latest), data.take(is_latest)
     calibrates = earlier.folds() == 0
@@ -111,16 +118,19 @@ def _latest_coverage(
         return None
     settings = replace(preprocessing.settings, coverage=(level,), tune="none")
     settings = replace(settings, quantiles=None, distribution=False, total_cols=None)
-    if settings.learner != "linear":  # which is quick, and meets later days in its own way
-        settings = replace(settings, learner="boosting", learner_params=_QUICK)
-    preprocessing = replace(preprocessing, settings=settings).counting(training)
-    bands, rule = train_model(training, preprocessing).tuned(preprocessing.rule)
+    if settings.learner != "linear":  # That one is quick, and meets later days in its own way.
+        settings = replace(settings, learner="boosting", learner_params=None)
+    # It trains with the small effort of a backtest's model at an origin.
+    fold, transforms = Fold(is_final=False), preprocessing.final
+    preprocessing = replace(preprocessing, settings=settings, transforms={fold: transforms})
+    untuned = train_model(training, preprocessing.counting(training), fold)
+    bands, rule = untuned.tuned(preprocessing.rule)
     rule, corrections = rule.calibrate(
         bands.bands(calibration.features), calibration.label, [level]
     )
     _, (lower,), (upper,), _ = rule.intervals(bands.bands(latest.features), corrections)
     covered = int(((lower <= latest.label) & (latest.label <= upper)).sum())
-    worth = [len(s) if s.keys is None else independent_in(s.keys) for s in (calibration, latest)]
-    chance = shortfall_p_value(covered, len(latest), level, worth[0], _TOLERANCE, worth[1])
+    sizes = [len(s) if s.keys is None else independent_in(s.keys) for s in (calibration, latest)]
+    chance = shortfall_p_value(covered, len(latest), level, sizes[0], _TOLERANCE, sizes[1])
     measured = {"level": level, "rows": len(latest), "coverage": covered / len(latest)}
     return {**measured, "short": bool(chance < _FALSE_ALARMS)}
