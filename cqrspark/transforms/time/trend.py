@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -66,24 +67,16 @@ class Trend:
         times = np.array([np.median(data.features[blocks == b, column]) for b in range(len(sizes))])
         if not (np.diff(times) > 0).all():
             return None
-        trend, rows = None, data.sampled_rows(_TRIAL_ROWS)
-        for _ in range(2):  # The quick model sees more once the trend is gone.
-            label = trend.removed(data.features, data.label) if trend else data.label
-            standard = ((label - label.mean()) / scale).astype(np.float32).astype(np.float64)
-            some = TrainingSet(
-                data.features[rows], standard[rows], data.categories, None, data.seed, data.threads
-            )
-            left = data.label - scale * QuickModel.fit(some, others)[0].predict(data.features)
-            means = np.bincount(blocks, left) / sizes
-            if not (path := _best_path(times, means, float(np.var(left - means[blocks])))):
-                return trend
-            levels, slope = path(times, means)
-            # It runs on for twice as long as it has been seen, and no longer.
-            before, after = times[1] - times[0], 2 * (times[-1] - times[0])
-            ends = [levels[0] - slope * before], levels, [levels[-1] + slope * after]
-            every = np.concatenate([[times[0] - before], times, [times[-1] + after]])
-            trend = cls(column, every, np.concatenate(ends) - levels[-1])
-        return trend
+        search = _TrendSearch(data, column, others, blocks, times, float(scale))
+        first = search.refined(None)
+        # A month that recurs takes each year's rise for a season, and leaves a step on 1 January
+        # that no path foresees. So a second try takes a straight line off first.
+        means = np.bincount(blocks, data.label) / sizes
+        if first.trend or _best_path(times, means, first.noise)[0]:
+            second = search.refined(search.along(_straight, means))
+            if _is_clearly_better(second.error, second.noise, first.error, first.noise):
+                return second.trend
+        return first.trend
 
 
 # From the blocks' times and means, a path gives their levels and the last slope.
@@ -108,8 +101,59 @@ def _bending(times: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, float]:
     return means, _straight(times[-_SLOPE_BLOCKS:], means[-_SLOPE_BLOCKS:])[1]
 
 
-def _best_path(times: np.ndarray, means: np.ndarray, noise: float) -> Path | None:
-    """The path that best forecasts a block's mean from earlier ones, or None if a flat one does."""
+class _Attempt(NamedTuple):
+    trend: Trend | None
+    error: float  # The mean square by which it misses a later block's mean.
+    noise: float  # The variance of the rows within a block.
+
+
+@dataclass(frozen=True)
+class _TrendSearch:
+    """`blocks` number each row's block from 0, and `times` are the blocks' median times."""
+
+    data: TrainingSet
+    column: int
+    others: np.ndarray
+    blocks: np.ndarray
+    times: np.ndarray
+    scale: float
+
+    def refined(self, trend: Trend | None) -> _Attempt:
+        """From a first guess, a quick model and the trend learn in turn what the other leaves."""
+        data, rows = self.data, self.data.sampled_rows(_TRIAL_ROWS)
+        for _ in range(2):
+            label = trend.removed(data.features, data.label) if trend else data.label
+            standard = ((label - label.mean()) / self.scale).astype(np.float32).astype(np.float64)
+            some = TrainingSet(
+                data.features[rows], standard[rows], data.categories, None, data.seed, data.threads
+            )
+            model = QuickModel.fit(some, self.others)[0]
+            left = data.label - self.scale * model.predict(data.features)
+            means = np.bincount(self.blocks, left) / np.bincount(self.blocks)
+            noise = float(np.var(left - means[self.blocks]))
+            path, error = _best_path(self.times, means, noise)
+            if not path:
+                break
+            trend = self.along(path, means)
+        return _Attempt(trend, error, noise)
+
+    def along(self, path: Path, means: np.ndarray) -> Trend:
+        """The path through the blocks' means. It runs on for twice as long as it has been seen."""
+        times = self.times
+        levels, slope = path(times, means)
+        before, after = times[1] - times[0], 2 * (times[-1] - times[0])
+        ends = [levels[0] - slope * before], levels, [levels[-1] + slope * after]
+        every = np.concatenate([[times[0] - before], times, [times[-1] + after]])
+        return Trend(self.column, every, np.concatenate(ends) - levels[-1])
+
+
+def _is_clearly_better(error: float, noise: float, rival_error: float, rival_noise: float) -> bool:
+    of_rows = noise + error < _OF_ROWS * (rival_noise + rival_error)
+    return error < _OF_BLOCKS * rival_error and of_rows
+
+
+def _best_path(times: np.ndarray, means: np.ndarray, noise: float) -> tuple[Path | None, float]:
+    """The path that best forecasts a block's mean from earlier ones, or None, and its error."""
 
     def error(path: Path) -> float:
         errors = []
@@ -120,7 +164,6 @@ def _best_path(times: np.ndarray, means: np.ndarray, noise: float) -> Path | Non
 
     best, least = None, error(_flat)
     for path in (_wandering, _straight, _bending):
-        own = error(path)
-        if own < _OF_BLOCKS * least and noise + own < _OF_ROWS * (noise + least):
+        if _is_clearly_better(own := error(path), noise, least, noise):
             best, least = path, own
-    return best
+    return best, least
