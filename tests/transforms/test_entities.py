@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 
 from cqrspark.conformal.metrics import interval_scores
+from cqrspark.learners.interface import TrainingSet
 from cqrspark.transforms.entities import tables
+from cqrspark.transforms.entities.choice import Candidate
 from cqrspark.transforms.entities.sums import IdPool, IdSums
 from tests.tables import (
     covered,
@@ -75,6 +77,16 @@ def test_a_rows_own_fold_is_not_in_its_sums():
     totals = IdSums.of(ids, residual)
     sums = totals.out_of_fold(totals.places(ids), residual, np.array([0, 0, 1, 0, 0]))
     assert sums.T.tolist() == [[1, 4, 16], [1, 4, 16], [2, 3, 5], [0, 0, 0], [0, 0, 0]]
+
+
+def test_the_learner_gets_no_level_that_holds_a_rows_own_label():
+    ids, label = np.arange(100.0), np.random.default_rng(0).normal(size=100)
+    ids[:40] //= 20
+    label[:20] += 5
+    data = TrainingSet(ids[:, None], label, np.zeros(1, int))
+    given = [Candidate("id", 0)], [IdSums.of(ids, label)], label[None]
+    levels = tables.out_of_fold(data, np.array([0]), *given).features[:, 1]
+    assert levels[:20].min() > 1 and not levels[40:].any()
 
 
 def test_in_time_a_rows_sums_are_those_of_the_blocks_before_its_own():

@@ -90,6 +90,11 @@ def test_recalibration_brings_the_series_up_to_date_once(spark, nightly, tmp_pat
     np.testing.assert_array_equal(in_spark["upper_90"], found["upper_90"])
 
 
+def test_labels_from_before_a_series_memory_are_left_out(spark, nightly, caplog):
+    assert nightly.recalibrate(frame(spark, on(0).assign(t=-DAYS), 1)).id == nightly.id
+    assert "300 of these rows are left out" in caplog.text
+
+
 @pytest.mark.slow
 def test_labels_that_come_late_and_out_of_order(spark, nightly):
     def after(days):

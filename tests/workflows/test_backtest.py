@@ -41,6 +41,15 @@ def test_a_trend_from_june_to_december_is_followed_into_january(spark, learner, 
     assert width < (2 if slope else 1.25) * IDEAL_WIDTH
 
 
+@pytest.mark.parametrize("is_monthly", [False, True])
+def test_a_month_that_recurs_does_not_take_the_trend_for_a_season(spark, is_monthly):
+    rows = days("2021-01-01", "2024-12-31", per_day=60 if is_monthly else 4, slope=0.03)
+    rows = rows[rows["t"].dt.day == 1] if is_monthly else rows
+    new_year = days("2025-01-01", "2025-01-01", 1000, slope=0.03, seed=1)
+    coverage, width = judged(fit(spark, rows, time_col="t", learner="linear"), new_year)
+    assert coverage >= 0.85 and width < 1.25 * IDEAL_WIDTH
+
+
 @pytest.fixture
 def windows(spark, monkeypatch):
     """Fits a backtest, and gives the rows of its windows and the bands that it scored them by."""

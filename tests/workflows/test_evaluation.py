@@ -134,6 +134,17 @@ def test_adaptation_leaves_groups_their_own_corrections(spark):
     }
 
 
+def test_a_batch_that_comes_late_counts_as_the_older_one(spark):
+    def batch(rows, time, scale):
+        columns = {"t": F.lit(time), "label": F.col("label") * scale}
+        return ladder(spark, rows, 1).withColumns(columns)
+
+    model = calibrated(batch(99, 0, 1), time_col="t")
+    for rows in (batch(1999, 2, 1), batch(1999, 1, 0.01)):
+        model = model.recalibrate(rows, adapt=True)
+    assert model.corrections["upper"].iloc[0] > 1000
+
+
 @pytest.mark.slow
 def test_adaptation_moves_the_level_once_for_each_batch(spark, plus_minus_90, tmp_path):
     def upper(model):
