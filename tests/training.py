@@ -15,7 +15,7 @@ from cqrspark.spark.aggregates import run
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.workflows.splits.folds import Folds, folds_of
 from cqrspark.workflows.train.findings import log_reading
-from cqrspark.workflows.train.folds import train_folds
+from cqrspark.workflows.train.loop import train_folds
 from cqrspark.workflows.train.on_driver import DriverTrainer
 from cqrspark.workflows.train.preprocessing import Preprocessing
 

@@ -117,7 +117,7 @@ def write_scores(
     is_hard_to_find = plan.target.format == "csv" or frame.isEmpty()
     is_hard_to_find |= plan.mode == "append" and plan.target_has_data
     if is_hard_to_find:
-        rows, (scored, text) = frame.count(), summary.on_the_way(scored)
+        rows, (scored, text) = frame.count(), summary.observe(scored)
     with step(f"Scoring into {shown}"):
         write_checked(plan, scored.select(*kept))
     if is_hard_to_find:

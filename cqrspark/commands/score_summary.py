@@ -39,7 +39,7 @@ class Summary:
         """Return the text for rows that were read back from the output. It takes one query."""
         return self._text(written.agg(*self._figures(written)).collect()[0].asDict())
 
-    def on_the_way(self, scored: DataFrame) -> tuple[DataFrame, Callable[[int], str]]:
+    def observe(self, scored: DataFrame) -> tuple[DataFrame, Callable[[int], str]]:
         """Sum up rows as they are written, for those that cannot be told apart in the output.
 
         Returns:

@@ -9,7 +9,7 @@ from cqrspark.commands.monitor import GATE_FAILED
 from cqrspark.commands.score import plan_output
 from cqrspark.commands.session import spark_for
 from cqrspark.errors import SettingsError
-from cqrspark.lake.writing.write import carry_out
+from cqrspark.lake.writing.write import check_and_write
 from cqrspark.progress import step
 
 
@@ -31,5 +31,5 @@ def totals(job: Job) -> tuple[str, int]:
         if lines and job.io.gate:
             return "\n".join([*lines, NOT_WRITTEN]), GATE_FAILED
         with step(f"Writing totals into {plan.target.shown}"):
-            carry_out(replace(plan, model_id=model.id), bundles)
+            check_and_write(replace(plan, model_id=model.id), bundles)
         return "\n".join([f"Totals written to {plan.target.shown}", *lines]), 0

@@ -44,14 +44,14 @@ def read_encoding(
     columns: Mapping[str, Any],
     features: Sequence[Feature],
     time_zone: str,
-    thinning: float,
+    rows_per_sample: float,
     kept_ids: Collection[str],
 ) -> Encoding:
     """The encoding of the features, with each text read as what the training rows show it to be.
 
     Args:
         columns: The training rows' Arrow arrays, by the features' names.
-        thinning: How many rows of the training part each of these rows stands for.
+        rows_per_sample: How many rows of the training part each of these rows stands for.
         kept_ids: The texts that stay even if they hardly repeat. Other such ids are left out.
     """
     read = []
@@ -59,7 +59,7 @@ def read_encoding(
         if feature.kind != "text":
             read.append(feature)
             continue
-        counts = TextCounts.of(columns[feature.name], thinning)
+        counts = TextCounts.of(columns[feature.name], rows_per_sample)
         if found := read_as(feature, counts, time_zone, drop_ids=feature.name not in kept_ids):
             read.append(found)
     check_width(read)

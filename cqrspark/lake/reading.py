@@ -12,9 +12,9 @@ from pyspark.sql import functions as F
 from cqrspark import redaction
 from cqrspark.errors import DataError, SettingsError, first_line
 from cqrspark.lake import delta_version, iceberg_snapshot
-from cqrspark.lake.csv.column_use import ColumnUse, Reader
+from cqrspark.lake.csv.column_use import ColumnUse, ColumnUser
 from cqrspark.lake.csv.reader import CsvReader
-from cqrspark.lake.csv.spellings import Spellings
+from cqrspark.lake.csv.spellings import TypedCells
 from cqrspark.lake.location import Location
 from cqrspark.spark import compat
 from cqrspark.warning import warn
@@ -39,7 +39,7 @@ class Source:
     location: Location
     version: int | None
     where: str | None
-    spellings: Spellings | None = None
+    spellings: TypedCells | None = None
 
     @property
     def facts(self) -> dict[str, Any]:
@@ -62,7 +62,7 @@ def read_table(
     where: str | None = None,
     options: Mapping[str, Any] | None = None,
     kinds: Mapping[str, str] | None = None,
-    used_by: Reader | None = None,
+    used_by: ColumnUser | None = None,
 ) -> Source:
     """Read a path or a catalog table. docs/tables.md has the details.
 

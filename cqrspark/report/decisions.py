@@ -11,7 +11,7 @@ from cqrspark.saved.contents import ModelContents
 from cqrspark.settings import GateSettings
 
 
-def judged(
+def mark_shortfalls(
     figures: dict[str, Any], rows: int, effective: int, model: ModelContents, gate: GateSettings
 ) -> dict[str, Any]:
     """Add `short` to each one-sided bound's and total's figures: whether it fails the gate.
@@ -40,7 +40,7 @@ def judged(
 
 
 def shortfalls(figures: dict[str, Any]) -> list[str]:
-    """Return a clause for each bound or total that `judged` has marked as short."""
+    """Return a clause for each bound or total that `mark_shortfalls` has marked as short."""
     bounds = [
         f"{QUANTILE.name(f['quantile'])} held for {f['coverage']:.1%} of the rows"
         for f in figures.get("quantiles", ())

@@ -32,7 +32,7 @@ class FoldRows:
 
     Attributes:
         data: The rows as the encoding gives them, with their labels in the user's unit.
-        thinning: How many rows of the training part each of these rows stands for.
+        rows_per_sample: How many rows of the training part each of these rows stands for.
         time_features: In a backtest, the columns that may only tell the time.
         follower: With `series_cols`, the rule by which the series are followed.
     """
@@ -40,7 +40,7 @@ class FoldRows:
     data: TrainingSet
     encoding: Encoding
     settings: Settings
-    thinning: float = 1.0
+    rows_per_sample: float = 1.0
     time_features: TimeFeatures | None = None
     follower: Follower | None = None
 

@@ -27,7 +27,7 @@ from cqrspark.spark.caching import Cache
 from cqrspark.spark.checksum import Part
 from cqrspark.spark.deferred import together
 from cqrspark.spark.udf import batch_column
-from cqrspark.workflows.train.folds import FoldForecaster
+from cqrspark.workflows.train.loop import FoldForecaster
 
 
 class _Job(NamedTuple):

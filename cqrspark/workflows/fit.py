@@ -23,7 +23,7 @@ from cqrspark.settings import Settings
 from cqrspark.spark import caching, runtime, shipping
 from cqrspark.spark.barrier import reserve_slots
 from cqrspark.spark.deferred import together
-from cqrspark.transforms.series.following import FollowedSeries
+from cqrspark.transforms.series.in_spark import FollowedSeries
 from cqrspark.version import __version__
 from cqrspark.warning import collected
 from cqrspark.workflows.calibrate import (
@@ -42,7 +42,7 @@ from cqrspark.workflows.splits.backtest import (
 )
 from cqrspark.workflows.splits.folds import settle_folds
 from cqrspark.workflows.splits.split import Split, split_rows
-from cqrspark.workflows.train.folds import given_quantiles, start_training, train_folds
+from cqrspark.workflows.train.loop import given_quantiles, start_training, train_folds
 
 HeldOutReader = Callable[[ModelContents, LabelledRows], Awaitable[Any]]
 

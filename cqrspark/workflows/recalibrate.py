@@ -21,7 +21,7 @@ from cqrspark.spark.aggregates import aggregate
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.deferred import together
 from cqrspark.spark.expressions import finite_max, weighted_count
-from cqrspark.transforms.series.following import updated_series
+from cqrspark.transforms.series.in_spark import updated_series
 from cqrspark.warning import collected, warn
 from cqrspark.workflows.calibrate import (
     calibrate,

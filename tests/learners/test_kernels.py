@@ -105,7 +105,7 @@ def test_a_chain_sorts_each_feature_once_and_reads_what_an_earlier_model_wrote()
         expected.append(boosters[-1].predict(features))
         features[:, 2] = expected[0]
     chain = Chain([lightgbm_export.export([[lightgbm_export.Term(b, 30)]]) for b in boosters])
-    assert [buckets.ladders[:, 0].tolist() for buckets, _ in chain.links] == [[0, 1], [2]]
+    assert [buckets.feature_bins[:, 0].tolist() for buckets, _ in chain.links] == [[0, 1], [2]]
     sums = np.zeros((2, 2500))
     for block in chain.blocks(columns):
         block.add(0, sums[:1])

@@ -11,7 +11,7 @@ from cqrspark.conformal.scores import METHODS
 from cqrspark.data.kind import Feature
 from cqrspark.data.schema import Schema
 from cqrspark.settings import Settings
-from cqrspark.workflows.train.folds import given_quantiles
+from cqrspark.workflows.train.loop import given_quantiles
 from tests.tables import QUANTILES
 from tests.training import trained
 

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor, DataError
-from cqrspark.transforms.series import following, ids
+from cqrspark.transforms.series import ids, in_spark
 from tests.tables import by_id, covered, fit, frame, reloaded
 
 SERIES, DAYS = 300, 40
@@ -130,9 +130,9 @@ def test_a_features_effect_is_part_of_the_level_in_training_as_in_scoring(spark)
 
 
 def test_no_series_is_cut_between_two_chunks(monkeypatch):
-    monkeypatch.setattr(following, "_CHUNK_ROWS", 3)
+    monkeypatch.setattr(in_spark, "_CHUNK_ROWS", 3)
     batches = [[1, 1, 2], [], [2, 2, 2], [2, 3, 3], [3, 4, 5, 5], [5]]
-    chunks = following._whole_series(pa.RecordBatch.from_pydict({"id": ids}) for ids in batches)
+    chunks = in_spark._whole_series(pa.RecordBatch.from_pydict({"id": ids}) for ids in batches)
     found = [chunk["id"].to_pylist() for chunk in chunks]
     assert found == [[1, 1, 2, 2, 2, 2, 2], [3, 3, 3, 4], [5, 5, 5]]
 

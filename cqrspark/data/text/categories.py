@@ -99,22 +99,22 @@ class TextCounts:
         values: The distinct texts, null included. They go by falling count, and then by value with
             null first.
         counts: The number of rows that hold each value.
-        thinning: How many rows of the training part each of the counted rows stands for.
+        rows_per_sample: How many rows of the training part each of the counted rows stands for.
     """
 
     values: pa.Array
     counts: np.ndarray
-    thinning: float
+    rows_per_sample: float
 
     @classmethod
-    def of(cls, column: Any, thinning: float = 1.0) -> "TextCounts":
+    def of(cls, column: Any, rows_per_sample: float = 1.0) -> "TextCounts":
         """Count an Arrow column's texts. Both Unicode forms of an accent count as one."""
         counted = pc.value_counts(composed(one_array(column)))
         table = pa.table({"value": counted.field("values"), "count": counted.field("counts")})
         table = table.append_column("filled", table["value"].is_valid())
         order = [("count", "descending"), ("filled", "ascending"), ("value", "ascending")]
         counted = counted.take(pc.sort_indices(table, order))
-        return cls(counted.field("values"), np.asarray(counted.field("counts")), thinning)
+        return cls(counted.field("values"), np.asarray(counted.field("counts")), rows_per_sample)
 
     @property
     def distinct(self) -> int:
@@ -124,7 +124,7 @@ class TextCounts:
     @property
     def whole_rows(self) -> float:
         """The number of rows in the training part that these rows were sampled from."""
-        return float(self.counts.sum() * self.thinning)
+        return float(self.counts.sum() * self.rows_per_sample)
 
     @property
     def vocabulary(self) -> tuple[str | None, ...]:
@@ -142,7 +142,7 @@ class TextCounts:
         up.
         """
         filled = self.counts[np.asarray(self.values.is_valid())].sum()
-        repeats = (filled - self.distinct) * self.thinning
+        repeats = (filled - self.distinct) * self.rows_per_sample
         return bool(self.distinct >= _MIN_ID_VALUES and repeats < (1 - MOSTLY_DISTINCT) * filled)
 
     def trimmed_sample(self) -> tuple[pa.Array, np.ndarray]:

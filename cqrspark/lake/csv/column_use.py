@@ -11,7 +11,7 @@ from cqrspark.saved.contents import ModelContents
 from cqrspark.settings import Settings
 
 
-class Reader(Protocol):
+class ColumnUser(Protocol):
     """An estimator or a model."""
 
     def _column_use(self) -> "ColumnUse": ...
@@ -38,7 +38,7 @@ class ColumnUse:
     ordering: frozenset[str] = frozenset()
 
     @classmethod
-    def of(cls, reader: Reader | None) -> "ColumnUse":
+    def of(cls, reader: ColumnUser | None) -> "ColumnUse":
         """Ask an estimator or a model for its use. Without one, any column may be read."""
         return reader._column_use() if reader else cls()
 

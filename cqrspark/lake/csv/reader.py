@@ -21,7 +21,7 @@ from pyspark.sql import DataFrame, SparkSession
 from cqrspark.errors import DataError
 from cqrspark.lake.csv.cells import Cells, CsvOptions, split_cells
 from cqrspark.lake.csv.column_use import ColumnUse
-from cqrspark.lake.csv.spellings import Spellings, is_named_in
+from cqrspark.lake.csv.spellings import TypedCells, is_named_in
 from cqrspark.lake.csv.values import typed_table
 from cqrspark.lake.files.remote_files import binary_files
 from cqrspark.lake.location import Location
@@ -47,7 +47,7 @@ _UNPACKING_ERRORS = (
 class _Parsed(NamedTuple):
     cells: Cells
     use: ColumnUse
-    spellings: Spellings
+    spellings: TypedCells
 
 
 class CsvReader:
@@ -58,7 +58,7 @@ class CsvReader:
 
     def read(
         self, location: Location, given: Mapping[str, Any], use: ColumnUse, where: str | None
-    ) -> Spellings:
+    ) -> TypedCells:
         """Read the files at a location into Spark. The result's `frame` holds the rows.
 
         Args:
@@ -71,7 +71,7 @@ class CsvReader:
         if "schema" in given:
             options = {"header": True, "mode": "FAILFAST", "enforceSchema": False, **given}
             reader = spark.read.schema(options.pop("schema")).options(**options)
-            return Spellings(reader.csv(location.pattern), {}, frozenset())
+            return TypedCells(reader.csv(location.pattern), {}, frozenset())
         chosen = CsvOptions.of(given)
         earlier = self._parsed.get((location.pattern, chosen))
         cells = earlier.cells if earlier else split_files(_contents(location), shown, chosen)
@@ -82,7 +82,7 @@ class CsvReader:
         hidden = {name: f"_cqrspark_typed_{i}" for i, name in enumerate(as_typed)}
         for name, values in as_typed.items():
             table = table.append_column(hidden[name], values)
-        spellings = Spellings(_to_spark(spark, table), hidden, lossy)
+        spellings = TypedCells(_to_spark(spark, table), hidden, lossy)
         self._parsed[location.pattern, chosen] = _Parsed(cells, use, spellings)
         return spellings
 

@@ -21,7 +21,7 @@ def is_named_in(condition: str | None, name: str) -> bool:
 
 
 @dataclass(frozen=True)
-class Spellings:
+class TypedCells:
     """A CSV file's rows, with the typed text of the cells that their values do not give back.
 
     Attributes:

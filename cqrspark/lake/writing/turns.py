@@ -19,7 +19,7 @@ _LOGS = {"delta": "_delta_log", "iceberg": "metadata"}
 
 
 @contextmanager
-def own_turn(plan: WritePlan) -> Iterator[WritePlan]:
+def commit_lock(plan: WritePlan) -> Iterator[WritePlan]:
     """Wait for other runs of cqrspark, and yield the plan for the table as they have left it.
 
     A target that needs no such lock gets its plan back at once.

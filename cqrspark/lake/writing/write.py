@@ -19,7 +19,7 @@ from cqrspark.lake.writing.merge import merge_columns
 from cqrspark.lake.writing.parquet import check_parquet, write_parquet
 from cqrspark.lake.writing.plan import MODES, WritePlan
 from cqrspark.lake.writing.tables import check_table, write_to_table
-from cqrspark.lake.writing.turns import own_turn
+from cqrspark.lake.writing.turns import commit_lock
 
 _Step = Callable[[WritePlan, DataFrame], None]
 
@@ -79,7 +79,7 @@ def write_table(
         model_id=model_id,
         options=options,
     )
-    carry_out(plan, frame)
+    check_and_write(plan, frame)
 
 
 def plan_write(
@@ -109,7 +109,7 @@ def check_write(plan: WritePlan, frame: DataFrame) -> None:
     check(plan, frame)
 
 
-def carry_out(plan: WritePlan, frame: DataFrame) -> None:
+def check_and_write(plan: WritePlan, frame: DataFrame) -> None:
     """Check the rows against the plan, and then write them."""
     check_write(plan, frame)
     write_checked(plan, frame)
@@ -118,7 +118,7 @@ def carry_out(plan: WritePlan, frame: DataFrame) -> None:
 def write_checked(plan: WritePlan, frame: DataFrame) -> None:
     """Write rows that have passed `check_write`."""
     _, write = _writer(plan)
-    with own_turn(plan) as current:
+    with commit_lock(plan) as current:
         write(current, with_generated_columns(current, _as_typed(current, frame)))
 
 

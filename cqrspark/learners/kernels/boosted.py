@@ -51,7 +51,7 @@ class Chain:
         for model in models:
             new = sorted(set(bin_keys(model).tolist()) - filled)
             self.links.append(
-                (Buckets.of([layout.ladders[key] for key in new]), layout.replay(model))
+                (Buckets.of([layout.feature_bins[key] for key in new]), layout.replay(model))
             )
             filled.update(new)
 

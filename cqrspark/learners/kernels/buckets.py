@@ -53,14 +53,14 @@ class Buckets(NamedTuple):
     An even grid says where to start each search, which leaves one step of it for most features.
 
     Attributes:
-        ladders: (features, 6). A row holds the feature's column, its first bitmap, its bitmap for
+        feature_bins: (features, 6). A row has the column, its first bitmap, its bitmap for
             NaN, its start in `thresholds`, its search's first step, and whether it accumulates.
         grid: (features, 2), the grid's origin and its number of cells in a unit.
         cell_start: (features, cells), a position that no value in the cell is below.
         thresholds: Each feature's thresholds in turn, padded with infinity.
     """
 
-    ladders: np.ndarray
+    feature_bins: np.ndarray
     grid: np.ndarray
     cell_start: np.ndarray
     thresholds: np.ndarray

@@ -20,11 +20,11 @@ class Layout(NamedTuple):
     """The places of the features' bins in the table of bitmaps.
 
     Attributes:
-        ladders: Each feature's bins, by its key from `bin_keys`.
+        feature_bins: Each feature's bins, by its key from `bin_keys`.
         bitmaps: The number of bitmaps that the table needs.
     """
 
-    ladders: dict[int, ThresholdBins]
+    feature_bins: dict[int, ThresholdBins]
     bitmaps: int
 
     @classmethod
@@ -51,7 +51,7 @@ class Layout(NamedTuple):
         splits[is_category, 1] = replay.UNIONS + places_within(trees.tree_splits)[is_category]
         first_code = np.zeros(len(splits), np.int64)
         for key in np.unique(keys).tolist():
-            own, bins = keys == key, self.ladders[key]
+            own, bins = keys == key, self.feature_bins[key]
             if key % 2:
                 first_code[own] = bins.first + 1
             else:

@@ -56,10 +56,12 @@ def other_columns(width: int, candidates: Sequence[Candidate]) -> np.ndarray:
     return np.setdiff1d(np.arange(width), taken)
 
 
-def choose(data: TrainingSet, candidates: Sequence[Candidate], thinning: float) -> list[Candidate]:
+def choose(
+    data: TrainingSet, candidates: Sequence[Candidate], rows_per_sample: float
+) -> list[Candidate]:
     """Choose the entities one by one, each by what the earlier ones leave unexplained.
 
-    The best comes first. Each row of `data` stands for `thinning` rows of the training part.
+    The best comes first. Each row of `data` stands for `rows_per_sample` rows of the training part.
     """
     if not candidates:
         return []
@@ -68,7 +70,7 @@ def choose(data: TrainingSet, candidates: Sequence[Candidate], thinning: float) 
     folds = data.folds()
     chosen: list[Candidate] = []
     while candidates and len(chosen) < MAX_ENTITIES:
-        gains = {each: _gain(each, data, residual, folds, thinning) for each in candidates}
+        gains = {each: _gain(each, data, residual, folds, rows_per_sample) for each in candidates}
         candidates = sorted((each for each in gains if gains[each]), key=lambda c: -gains[c])
         for best in candidates[:1]:
             chosen.append(best)
@@ -82,16 +84,16 @@ def _gain(
     data: TrainingSet,
     residual: np.ndarray,
     folds: np.ndarray,
-    thinning: float,
+    rows_per_sample: float,
 ) -> float:
     """The share of the variance that it explains, in level or else in spread, or 0 if unclear."""
     _, ranks = np.unique(ids_in(data.features[:, candidate.column]), return_inverse=True)
     residual = residual - residual.mean()
     levels = out_of_fold_levels(ranks, residual, folds)
     known, is_text = levels != 0, candidate.code is not None
-    if known.mean() * thinning < _MIN_SHARE or known.sum() < 2:
+    if known.mean() * rows_per_sample < _MIN_SHARE or known.sum() < 2:
         return 0.0
-    if is_text and thinning > _THIN_SAMPLE and known.sum() < _ENOUGH_PAIRS:
+    if is_text and rows_per_sample > _THIN_SAMPLE and known.sum() < _ENOUGH_PAIRS:
         # The sample is too thin to tell, and the rest of the rows may show a gain.
         return 1e-9
     sizes = np.abs(residual - levels)

@@ -15,7 +15,7 @@ _FIRM_ROWS = 20
 # In a second sweep the quick model sees the label without the entities' levels.
 _SWEEPS = 2
 # Residuals stop at so many deviations of the label, so that Spark can square them as integers.
-FARTHEST = 64.0
+MAX_RESIDUAL = 64.0
 
 
 @dataclass(frozen=True)
@@ -60,4 +60,4 @@ class Residuals:
         parts = zip(self.entities, self.totals, self.levels, strict=True)
         firm = np.array([each[of.places(features[:, e.column])] for e, of, each in parts])
         left = label - self.quick_model.predict(features) - firm.sum(axis=0)
-        return np.clip(left + firm, -FARTHEST, FARTHEST)
+        return np.clip(left + firm, -MAX_RESIDUAL, MAX_RESIDUAL)

@@ -93,7 +93,7 @@ class Entities(Transform):
             target_in(earlier), rows.data, rows.settings.may_transform_label
         )
         sample = label.sample(rows.data)
-        chosen = choose(sample, candidates, rows.thinning * len(rows.data) / len(sample))
+        chosen = choose(sample, candidates, rows.rows_per_sample * len(rows.data) / len(sample))
         if not (names := [each.name for each in chosen]):
             return None
         encoding, data = without_unused_hashes(rows.encoding, rows.data, names)

@@ -20,7 +20,7 @@ from cqrspark.transforms.series.pooling import SeriesPool
 from cqrspark.transforms.target import Target
 
 # Values are clipped here, since their squares have to be finite.
-FARTHEST = 1e140
+MAX_VALUE = 1e140
 # Maturity stops at the first number, so that all long series look alike. Headroom stops at so many
 # scales, where zero is out of an error's reach.
 _MAX_MATURITY, _MAX_HEADROOM = 4, 8
@@ -104,7 +104,7 @@ class Follower:
     def values(self, reading: Reading, label: np.ndarray) -> np.ndarray:
         """The value that each row's label gives its series, (rows,)."""
         values = self.target.of(reading.features, label) - reading.effects
-        return np.clip(values, -FARTHEST, FARTHEST)
+        return np.clip(values, -MAX_VALUE, MAX_VALUE)
 
     def columns(self, states: np.ndarray, times: np.ndarray, pool: SeriesPool) -> np.ndarray:
         """The `SERIES_COLUMNS`, as (columns, rows), from each row's state and time.

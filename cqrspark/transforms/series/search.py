@@ -8,7 +8,7 @@ import numpy as np
 
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.transforms.series.effects import Effects
-from cqrspark.transforms.series.follower import FARTHEST
+from cqrspark.transforms.series.follower import MAX_VALUE
 from cqrspark.transforms.series.kernel import COUNT, ERRORS, FAST, SQUARE, STEP, StepSums, changes
 from cqrspark.transforms.series.memory import Memory
 from cqrspark.transforms.target import Target
@@ -112,7 +112,7 @@ class MemorySearch:
     def _values(self, target: Target, effects: Effects | None) -> np.ndarray:
         values = target.of(self.data.features, self.data.label)
         values = values - effects.predict(self.data.features) if effects else values
-        return np.clip(values, -FARTHEST, FARTHEST)
+        return np.clip(values, -MAX_VALUE, MAX_VALUE)
 
     def _cells(self, values: np.ndarray, length: float) -> tuple[StepSums, np.ndarray, np.ndarray]:
         """The cells, each row's cell, and each cell's period."""

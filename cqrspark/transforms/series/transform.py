@@ -1,4 +1,4 @@
-"""How a learner meets series. `following.py` has added their columns to its rows by now.
+"""How a learner meets series. `in_spark.py` has added their columns to its rows by now.
 
 The learner trains on the rows of known series. A new series' level and scale describe all the
 series, of which it knows nothing, so such a row gets the quantiles of a normal law.

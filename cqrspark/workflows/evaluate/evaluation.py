@@ -25,7 +25,7 @@ from cqrspark.diagnostics.drift.findings import no_findings
 from cqrspark.diagnostics.overlap.in_spark import find_training_rows
 from cqrspark.errors import DataError
 from cqrspark.progress import log, step
-from cqrspark.report.decisions import judged
+from cqrspark.report.decisions import mark_shortfalls
 from cqrspark.report.description import (
     backtest_windows,
     coverage_kind,
@@ -177,7 +177,7 @@ async def _report(table: ScoredTable, model: ModelContents, gate: GateSettings) 
         unreadable=unreadable or {},
         feature_importances=feature_importances(model),
         drift=moved,
-        decisions=judged(
+        decisions=mark_shortfalls(
             decisions, counts.judged, min(effective.least, counts.judged), model, gate
         ),
         weight_col=model.settings.weight_col,

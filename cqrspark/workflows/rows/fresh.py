@@ -11,7 +11,7 @@ from cqrspark.saved.forecaster import Forecaster
 from cqrspark.spark.checksum import Part
 from cqrspark.spark.deferred import together
 from cqrspark.spark.expressions import finite
-from cqrspark.transforms.series.following import not_counted
+from cqrspark.transforms.series.in_spark import not_counted
 from cqrspark.warning import warn
 from cqrspark.workflows.rows.recent import batch_rows
 

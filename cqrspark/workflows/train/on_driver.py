@@ -40,8 +40,11 @@ class DriverTrainer:
     ) -> "DriverTrainer":
         """Collect the training part, and fit the preprocessing on it."""
         part, schema = split.parts.training, training_schema(split.schema, settings)
-        table, thinning = await collect_part(part, schema), 1 + split.parts.surplus.rows / part.rows
-        how = folds_of(split.timeline), driver_threads(), thinning, follower
+        table, rows_per_sample = (
+            await collect_part(part, schema),
+            1 + split.parts.surplus.rows / part.rows,
+        )
+        how = folds_of(split.timeline), driver_threads(), rows_per_sample, follower
         return cls(part, *Preprocessing.fit(table, schema, settings, *how))
 
     async def entity_sums(self, entities: Entities) -> SumsByBlock:

@@ -56,7 +56,7 @@ class Preprocessing:
         settings: Settings,
         folds: Sequence[Fold] = (Fold(),),
         threads: int = 1,
-        thinning: float = 1.0,
+        rows_per_sample: float = 1.0,
         follower: Follower | None = None,
     ) -> tuple["Preprocessing", TrainingSet]:
         """The preprocessing, and the table as its encoding reads it. Entities have no sums yet.
@@ -65,18 +65,20 @@ class Preprocessing:
 
         Args:
             table: The training rows or a sample of them, with the columns of `training_columns`.
-            thinning: How many rows of the training part each of the table's stands for.
+            rows_per_sample: How many rows of the training part each of the table's stands for.
             follower: With `series_cols`, the rule by which the series are followed.
         """
         from threadpoolctl import threadpool_limits
 
         columns = schema.batch(table.column, None).features
         kept_ids = columns if settings.feature_cols else follower.inputs if follower else ()
-        encoding = read_encoding(columns, schema.features, schema.time_zone, thinning, kept_ids)
+        encoding = read_encoding(
+            columns, schema.features, schema.time_zone, rows_per_sample, kept_ids
+        )
         data = _training_set(table, schema, encoding, settings.seed, threads)
         with threadpool_limits(threads, "blas"):
             first = FoldRows(
-                folds[0].training_rows(data), encoding, settings, thinning, None, follower
+                folds[0].training_rows(data), encoding, settings, rows_per_sample, None, follower
             )
             if schema.has_blocks and schema.time:
                 times = time_features_in(encoding, first.data, settings, schema.time.is_calendar)
