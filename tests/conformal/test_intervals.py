@@ -185,7 +185,7 @@ def test_group_values_match_across_number_types(spark):
 
 
 @pytest.mark.usefixtures("compiled")
-def test_too_many_groups_are_refused(spark):
+def test_too_many_groups_are_refused(spark, compiled):
     rows = ladder(spark, MAX_GROUPS + 1).withColumn("g", F.col("label").cast("int"))
     with pytest.raises(DataError, match="1,000,001 groups, and the limit is 1,000,000"):
         calibrated(rows, group_cols="g")

@@ -1,9 +1,9 @@
 """Real files that fail at the k-th operation, as SQLite's tests have them."""
 
 import os
-import shutil
 from contextlib import contextmanager
 from itertools import count
+from operator import itemgetter
 from pathlib import Path
 
 from cqrspark.lake.files.file_system import Files, LocalFiles
@@ -34,10 +34,12 @@ class FaultyFiles(LocalFiles):
             raise Killed if self.killed else OSError("Input/output error")
 
     def create(self, path, data):
-        for length in (0, len(data) // 2, len(data)):
-            self._operation()
-            Path(path).parent.mkdir(parents=True, exist_ok=True)
-            Path(path).write_bytes(data[:length])
+        self._operation()
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        with open(path, "wb", buffering=0) as file:
+            for half in (data[: len(data) // 2], data[len(data) // 2 :]):
+                self._operation()
+                file.write(half)
 
     def move(self, source, target):
         if not self.copying:
@@ -78,18 +80,24 @@ class FaultyFiles(LocalFiles):
 
 def snapshot(folder):
     """Every file's bytes, and None for each directory."""
-    return {
-        str(path.relative_to(folder)): path.read_bytes() if path.is_file() else None
-        for path in folder.rglob("*")
-    }
+    state, start = {}, len(str(folder)) + 1
+    for parent, directories, names in os.walk(folder):
+        state.update({f"{parent}/{name}"[start:]: None for name in directories})
+        for name in names:
+            with open(f"{parent}/{name}", "rb", buffering=0) as file:
+                state[file.name[start:]] = file.read()
+    return state
 
 
 def restore(folder, state):
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir()
-    for name, data in sorted(state.items()):
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).mkdir(exist_ok=True) if data is None else (folder / name).write_bytes(data)
+    """Make the folder hold `state`. Only what differs is touched, since tests do this so often."""
+    folder.mkdir(exist_ok=True)
+    found = snapshot(folder)
+    wanted = {str(parent): None for name in state for parent in Path(name).parents[:-1]} | state
+    for name, data in sorted(found.items() - wanted.items(), key=itemgetter(0), reverse=True):
+        (os.rmdir if data is None else os.unlink)(folder / name)
+    for name, data in sorted(wanted.items() - found.items(), key=itemgetter(0)):
+        (folder / name).mkdir() if data is None else (folder / name).write_bytes(data)
 
 
 def at_every_operation(folder, state, work, **faults):

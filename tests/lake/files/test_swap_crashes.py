@@ -103,11 +103,14 @@ def crashes(folder, write, **faults):
 @pytest.mark.parametrize("copying", RENAMES)
 @pytest.mark.parametrize("name", WRITES)
 def test_a_crash_anywhere_leaves_old_or_new_rows(tmp_path, record_property, name, copying):
-    write, points, outcomes = WRITES[name], 0, []
+    write, points, outcomes, seen = WRITES[name], 0, [], []
     for killed in (True, False):
         for _ in crashes(tmp_path, write, killed=killed, copying=copying):
             points, state = points + 1, snapshot(tmp_path)
             assert killed or table(tmp_path) in write.versions
+            if state in seen:  # Recovery goes by the files alone, so it would do the same again.
+                continue
+            seen.append(state)
             for what in (None, "empty") if name == "one file" else ("_SUCCESS", "empty", None):
                 restore(tmp_path, state)
                 appear(tmp_path, what)
