@@ -40,10 +40,8 @@ class DriverTrainer:
     ) -> "DriverTrainer":
         """Collect the training part, and fit the preprocessing on it."""
         part, schema = split.parts.training, training_schema(split.schema, settings)
-        table, rows_per_sample = (
-            await collect_part(part, schema),
-            1 + split.parts.surplus.rows / part.rows,
-        )
+        table = await collect_part(part, schema)
+        rows_per_sample = 1 + split.parts.surplus.rows / part.rows
         how = folds_of(split.timeline), driver_threads(), rows_per_sample, follower
         return cls(part, *Preprocessing.fit(table, schema, settings, *how))
 
