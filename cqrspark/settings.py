@@ -265,7 +265,7 @@ class Settings(Declared):
 
     @property
     def total_output_cols(self) -> list[str]:
-        """The columns that `totals` adds. Only with groups can a status say more than a null."""
+        """The columns that `totals` adds, besides those of any `quantiles`."""
         status = [STATUS.name()] if self.totals_have_groups else []
         return [self.output_prefix + name for name in (*interval_columns(self.coverage), *status)]
 

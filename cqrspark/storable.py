@@ -32,6 +32,10 @@ def storable(tag: str) -> Callable[[T], T]:
     """Return a decorator that lets a dataclass be saved. `tag` stands for the class in the file."""
 
     def register(cls: T) -> T:
+        if repr(_CLASSES.get(tag, cls)) != repr(cls):  # A reloaded module may take its tag again.
+            raise TypeError(
+                f"{cls} and {_CLASSES[tag]} are both stored as {tag!r}. Rename one tag."
+            )
         _CLASSES[tag], _TAGS[cls] = cls, tag
         return cls
 

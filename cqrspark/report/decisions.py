@@ -24,8 +24,8 @@ def mark_shortfalls(
         gate: The tolerance and the false alarm rate.
     """
     totals = model.decisions and model.decisions.totals
-    for key in ("quantiles", "totals"):
-        calibration = totals.calibration if totals and key == "totals" else model.calibration
+    for key in ("quantiles", "totals", "total_quantiles"):
+        calibration = totals.calibration if totals and key != "quantiles" else model.calibration
         for f in figures.get(key, ()):
             count, f["short"] = f.get("bundles", rows), False
             independent = min(count, effective)
@@ -46,6 +46,11 @@ def shortfalls(figures: dict[str, Any]) -> list[str]:
         for f in figures.get("quantiles", ())
         if f["short"]
     ]
+    bounds += [
+        f"the totals' {QUANTILE.name(f['quantile'])} held for {f['coverage']:.1%} of the bundles"
+        for f in figures.get("total_quantiles", ())
+        if f["short"]
+    ]
     return bounds + [
         f"the {percent(f['level'])} totals covered {f['coverage']:.1%} of {f['bundles']:,} bundles"
         for f in figures.get("totals", ())
@@ -55,13 +60,7 @@ def shortfalls(figures: dict[str, Any]) -> list[str]:
 
 def sentences(figures: dict[str, Any]) -> list[str]:
     """Return a line, without a full stop, for each bound, the distribution and each total."""
-    lines = []
-    for f in figures.get("quantiles", ()):
-        name, side = QUANTILE.name(f["quantile"]), "most" if f["quantile"] >= 0.5 else "least"
-        lines.append(
-            f"The label was at {side} {name} in {f['coverage']:.1%} of the rows, for a target of "
-            f"{percent(f['level'])}"
-        )
+    lines = [_held(f, "label", "rows") for f in figures.get("quantiles", ())]
     if "crps" in figures:
         worst = max(abs(f["observed"] - f["predicted"]) for f in figures["calibration"])
         lines.append(f"Distribution: CRPS {figures['crps']:.4g}, calibrated to within {worst:.3f}")
@@ -69,4 +68,13 @@ def sentences(figures: dict[str, Any]) -> list[str]:
         title = f"{percent(f['level'])} totals of {f['bundles']:,} whole bundles"
         found = f["bundles"] and f"coverage {f['coverage']:.4f}, mean width {f['mean_width']:.4g}"
         lines.append(f"{title}: {found or 'not measured'}")
-    return lines
+    of_totals = (f for f in figures.get("total_quantiles", ()) if f["bundles"])
+    return lines + [_held(f, "total", "bundles") for f in of_totals]
+
+
+def _held(figure: dict[str, Any], what: str, among: str) -> str:
+    name, side = QUANTILE.name(figure["quantile"]), "most" if figure["quantile"] >= 0.5 else "least"
+    return (
+        f"The {what} was at {side} {name} in {figure['coverage']:.1%} of the {among}, for a target "
+        f"of {percent(figure['level'])}"
+    )

@@ -12,6 +12,8 @@ from cqrspark.saved.contents import ModelContents
 
 # A description names at most so many features, so that it stays short.
 _LISTED_FEATURES = 40
+# A backtest of series is sliced in these ways, each under its key in `facts["backtest"]`.
+SERIES_SLICES = {"by_steps_ahead": "steps ahead", "by_volume": "the series' recent mean label"}
 
 
 def percent(share: float) -> str:
@@ -80,7 +82,7 @@ def describe(model: ModelContents, model_id: str) -> str:
         "rows": ", ".join(
             f"{n:,} {part.replace('_', ' ')}" for part, n in facts["rows"].items() if n
         ),
-        "series": _series(model),
+        "series": str(model.source.series or ""),
         **_levels(model),
         **_decisions(model),
         "coverage is": coverage_kind(model),
@@ -139,6 +141,18 @@ def backtest_windows(model: ModelContents) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["level", "start", "end", "rows", "coverage"])
 
 
+def backtest_slices(model: ModelContents) -> pd.DataFrame:
+    """Return the backtest's coverage by the `SERIES_SLICES`, a row for each level and slice."""
+    facts = model.facts.get("backtest", {})
+    rows = [
+        (level, key.removeprefix("by_"), each["slice"], each["rows"], each["coverage"][i])
+        for i, level in enumerate(model.settings.coverage)
+        for key in SERIES_SLICES
+        for each in facts.get(key, ())
+    ]
+    return pd.DataFrame(rows, columns=["level", "by", "slice", "rows", "coverage"])
+
+
 def _backtest(model: ModelContents) -> str:
     if not (facts := model.facts.get("backtest")):
         return ""
@@ -147,6 +161,10 @@ def _backtest(model: ModelContents) -> str:
     return (
         f"horizon {facts['horizon']}; from {windows[0]['start']} to {windows[-1]['end']}, window "
         f"by window, the {percent(level)} intervals covered {shares}"
+    ) + "".join(
+        f". By {title}: " + "; ".join(f"{s['slice']}: {s['coverage'][-1]:.1%}" for s in facts[key])
+        for key, title in SERIES_SLICES.items()
+        if key in facts
     )
 
 
@@ -170,11 +188,6 @@ def _decisions(model: ModelContents) -> dict[str, str]:
             f"{settings.weight_col}; the {rows:,} calibration rows are worth {effective:,}"
         )
     return lines
-
-
-def _series(model: ModelContents) -> str:
-    series = model.source.series
-    return f"{len(series.ids):,} of {', '.join(series.follower.names)}" if series else ""
 
 
 def _keys(model: ModelContents) -> str:

@@ -12,6 +12,7 @@ from cqrspark.data.text.parsed import unreadable_sentence
 from cqrspark.diagnostics.drift.findings import LIMITS, sentences
 from cqrspark.report import decisions, plots
 from cqrspark.report.description import percent
+from cqrspark.report.series import DrawnSeries, series_with_intervals
 from cqrspark.settings import GateSettings
 
 # A table or a plot shows at most so many slices or features, and so many groups, to stay legible.
@@ -73,6 +74,8 @@ class Page(NamedTuple):
     decisions: dict[str, Any]
     weight_col: str | None
     warnings: list[str]
+    series: list[DrawnSeries]
+    backtest_slices: pd.DataFrame
 
 
 def render(report: Page, whole_page: bool) -> str:
@@ -105,6 +108,11 @@ def _sections(report: Page) -> Iterator[str]:
     if points := report.decisions.get("calibration"):
         yield _image(plots.calibration(pd.DataFrame(points)), "Calibration of the probabilities")
 
+    if report.series:
+        yield "<h2>A few series</h2>"
+        yield _text("One is taken at random from each fifth, by their recent mean label.")
+        yield _image(series_with_intervals(report.series, report.label_col, top), "Series")
+
     yield "<h2>Intervals against labels</h2>"
     yield _text(f"{len(report.sample)} rows, taken at random.")
     yield _image(plots.intervals_and_labels(report.sample, report.label_col, top), "Intervals")
@@ -133,6 +141,13 @@ def _sections(report: Page) -> Iterator[str]:
             "their spread shows how far the next one may stray."
         )
         yield _image(plots.backtest(report.backtest), "Coverage in the backtest's windows")
+    if len(slices := report.backtest_slices):
+        yield _text(
+            f"The same rows at {percent(top)}, by their series. Row counts are in brackets."
+        )
+        yield _image(
+            plots.backtest_slices(slices[slices["level"] == top], top), "Backtest by series"
+        )
 
     if len(report.drift):
         yield "<h2>Drift since training</h2>"
@@ -178,8 +193,9 @@ def _level_sections(table: pd.DataFrame, level: float, name_level: bool) -> Iter
     def heading(title: str) -> str:
         return f"<h2>{title}{f', at {percent(level)}' if name_level else ''}</h2>"
 
-    features, groups, periods, ahead, widths = (
-        table[table["by"] == by] for by in ("feature", "group", "period", "ahead", "width")
+    features, groups, periods, ahead, volumes, widths = (
+        table[table["by"] == by]
+        for by in ("feature", "group", "period", "ahead", "volume", "width")
     )
     if len(features):
         yield heading("Coverage by feature") if name_level else ""
@@ -203,6 +219,10 @@ def _level_sections(table: pd.DataFrame, level: float, name_level: bool) -> Iter
             "distance, a lag or a forecast among the features may be newer than the horizon."
         )
         yield _image(plots.coverage_by_slice(ahead, level), "Coverage by time ahead")
+    if len(volumes) > 1:
+        yield heading("Coverage of slow and fast series")
+        yield _text("By fifths of the series, sorted by their recent mean label.")
+        yield _table(volumes, list(volumes["slice"]))
     yield heading("Coverage by width")
     yield _table(widths, [f"width {name}" for name in widths["slice"]])
 

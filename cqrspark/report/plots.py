@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from cqrspark.diagnostics.drift.findings import LIMITS
-from cqrspark.report.description import percent
+from cqrspark.report.description import SERIES_SLICES, percent
 from cqrspark.report.drawing import BLUE, GREY, RED, drawing, label_text, picture
 
 
@@ -93,6 +93,21 @@ def backtest(table: pd.DataFrame) -> bytes:
         axes.set_xticks(places[::every], list(windows["start"])[::every])
         axes.set(ylabel="coverage", xlabel="start of the window")
         figure.legend(loc="outside right upper")
+        return picture(figure, "svg")
+
+
+def backtest_slices(table: pd.DataFrame, level: float) -> bytes:
+    """Plot one level's rows of `Report.backtest_slices`, with a panel for each way of slicing."""
+    with drawing(9, 1.1 + 0.25 * table["by"].value_counts().max()) as figure:
+        panels = figure.subplots(1, len(SERIES_SLICES), sharex=True)
+        for axes, (key, title) in zip(panels, SERIES_SLICES.items(), strict=True):
+            own = table[table["by"] == key.removeprefix("by_")]
+            place, names = np.arange(len(own))[::-1], zip(own["slice"], own["rows"], strict=True)
+            axes.axvline(level, color=GREY, linestyle="--")
+            axes.scatter(own["coverage"], place, s=22, c=BLUE, zorder=3)
+            axes.set_yticks(place, [f"{name} ({rows:,})" for name, rows in names])
+            axes.set(xlabel="coverage", ylim=(-0.7, len(own) - 0.3))
+            axes.set_title(f"by {title}", fontsize="medium")
         return picture(figure, "svg")
 
 

@@ -16,6 +16,7 @@ from cqrspark.lake.files.documents import write_documents
 from cqrspark.report import decisions
 from cqrspark.report.description import percent
 from cqrspark.report.page import Page, render
+from cqrspark.report.series import DrawnSeries
 from cqrspark.settings import GateSettings
 from cqrspark.spark import compat, runtime
 
@@ -59,6 +60,8 @@ class Report:
         weight_col: The column by which the figures are weighted, if any.
         warnings: What the model's fit and its latest recalibration warned of.
         seen_share: The share of the rows that a recalibration or the series have taken in.
+        series: Up to five series to draw, from slow sellers to fast ones.
+        backtest_slices: With series, the backtest's coverage by steps ahead and by volume.
     """
 
     table: pd.DataFrame
@@ -81,6 +84,8 @@ class Report:
     weight_col: str | None = None
     warnings: list[str] = field(default_factory=list)
     seen_share: float = 0.0
+    series: list[DrawnSeries] = field(default_factory=list)
+    backtest_slices: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def overall(self) -> dict[float, dict[str, Any]]:
@@ -156,8 +161,8 @@ class Report:
         """Return the rows of `table` for one kind of slice.
 
         Args:
-            dimension: "overall", "group", "period", "ahead", "width" or "feature". A kind that the
-                report does not have gives no rows.
+            dimension: "overall", "group", "period", "ahead", "volume", "width" or "feature". A kind
+                that the report does not have gives no rows.
         """
         return self.table[self.table["by"] == dimension]
 
@@ -201,6 +206,7 @@ class Report:
             "drift": self.drift.to_dict("records"),
             "coverage_kind": self.coverage_kind or "exact for exchangeable rows",
             "backtest": self.backtest.to_dict("records"),
+            "backtest_slices": self.backtest_slices.to_dict("records"),
             **self.decisions,
             **({"weight_col": self.weight_col} if self.weight_col else {}),
             "overall": [row for row in slices if row["by"] == "overall"],

@@ -17,6 +17,7 @@ from cqrspark.saved.earlier_formats import settings_of_format_1, timing_of_forma
 from cqrspark.saved.forecaster import Forecaster
 from cqrspark.settings import Settings
 from cqrspark.storable import check, storable
+from cqrspark.transforms.series.update import BatchSpan
 
 
 @storable("stored_output")
@@ -55,6 +56,16 @@ class Decisions:
         return fields | {each.name: each.value for each in self.others or ()}
 
 
+@storable("before_batch")
+@dataclass(frozen=True)
+class BeforeBatch:
+    """A model's corrections before its latest batch of series. They return if it comes again."""
+
+    span: BatchSpan
+    calibration: Calibration
+    decisions: Decisions | None
+
+
 @storable("model")
 @dataclass(frozen=True)
 class ModelContents:
@@ -69,6 +80,7 @@ class ModelContents:
         backtest: Read it through `timing`, which also serves a model of format 2.
         time_format: How the numbers or texts in `time_col` spell a time, as a key of `FORMATS`.
         latest_batch: The `RowChecksum` of the rows that last recalibrated it.
+        before_batch: With series, what it takes to undo that recalibration.
     """
 
     plain_settings: dict[str, Any]
@@ -79,6 +91,7 @@ class ModelContents:
     backtest: Timing | None = None
     time_format: str | None = None
     latest_batch: tuple[int, ...] | None = None
+    before_batch: BeforeBatch | None = None
 
     def __post_init__(self) -> None:
         levels, learner = len(self.settings.coverage), self.source.learner

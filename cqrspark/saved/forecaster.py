@@ -1,7 +1,8 @@
 """From a batch's columns to its bands. Calibration and scoring both run this code."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -14,11 +15,27 @@ from cqrspark.diagnostics.drift.profile import Profile
 from cqrspark.diagnostics.overlap.fingerprints import TrainingRows
 from cqrspark.learners.bands import BandModel
 from cqrspark.storable import check, storable
-from cqrspark.transforms.series.table import SeriesTable
-from cqrspark.transforms.series.transform import never_flat
 
 # What the three `quantile_cols` are taken for. No guarantee depends on that.
 _ASSUMED_PROBABILITIES = np.array([0.05, 0.5, 0.95])
+
+
+@runtime_checkable
+class Series(Protocol):
+    """A model's series: a `SeriesState`, which describes each member, or format 2's table."""
+
+    @property
+    def ids(self) -> np.ndarray: ...
+    @property
+    def names(self) -> tuple[str, ...]: ...
+    @property
+    def inputs(self) -> list[str]: ...
+    @property
+    def column_names(self) -> tuple[str, ...]: ...
+    def columns(self, by_name: Mapping[str, Any]) -> np.ndarray: ...
+    def never_flat(self, band: Band, features: np.ndarray) -> Band: ...
+    def is_too_early(self, features: np.ndarray) -> np.ndarray: ...
+    def is_unknown(self, by_name: Mapping[str, Any]) -> np.ndarray: ...
 
 
 @storable("band_source")
@@ -44,7 +61,7 @@ class Forecaster:
     training_rows: TrainingRows | None = None
     needs_point: bool | None = None
     profile: Profile | None = None
-    series: SeriesTable | None = None
+    series: Series | None = None
     lowest_col: str | None = None
     highest_col: str | None = None
 
@@ -56,7 +73,7 @@ class Forecaster:
         limit_cols = {name.lower() for name in (self.lowest_col, self.highest_col) if name}
         check(limit_cols <= {f.name.lower() for f in features}, "bounds")
         if self.series:
-            check({f.name for f in features}.issuperset(self.series.follower.inputs), "series")
+            check({f.name for f in features}.issuperset(self.series.inputs), "series")
 
     @property
     def quantile_cols(self) -> list[str]:
@@ -67,7 +84,7 @@ class Forecaster:
     @property
     def width(self) -> int:
         """The number of columns that the learner is given."""
-        added = self.series.follower.column_names if self.series else ()
+        added = self.series.column_names if self.series else ()
         return len(self.encoding.categories) + len(added)
 
     def limits(self, batch: Batch) -> Limits:
@@ -87,13 +104,17 @@ class Forecaster:
         if not self.learner:
             return self._given_quantiles(batch)
         columns = self.encoding.shared(batch.features)
-        of_series = list(self.series.columns(columns)) if self.series else of_series
-        features = self.encoding.matrix(columns, of_series)
+        added = self.series.columns(columns) if self.series else of_series
+        features = self.encoding.matrix(columns, added)
         band, curve = self.learner.bands_and_curve(features)
-        band = never_flat(band, self.learner, features) if of_series else band
         missing = np.zeros(batch.rows, bool)
+        if self.series:
+            band, missing = (
+                self.series.never_flat(band, features),
+                self.series.is_too_early(features),
+            )
         if self.needs_point:
-            missing = ~np.isfinite(doubles(columns[self.encoding.features[0].name]))
+            missing |= ~np.isfinite(doubles(columns[self.encoding.features[0].name]))
         return Forecast(band, missing, curve, self.limits(batch))
 
     def _given_quantiles(self, batch: Batch) -> Forecast:

@@ -8,8 +8,12 @@ from cqrspark.conformal.calibrator import calibrator_kinds
 from cqrspark.errors import ModelError
 from cqrspark.learners.custom import trusting_code
 from cqrspark.saved.contents import ModelContents
+from cqrspark.saved.format_2_series import new_series, table  # noqa: F401
 from cqrspark.storable import UnknownTypeError, from_plain, to_plain
+from cqrspark.transforms.series import state  # noqa: F401
 from cqrspark.transforms.transform import transform_kinds
+
+# The modules that are imported and not used register the types that they store.
 
 # Each format only adds types and optional fields to the one before.
 FORMAT_VERSION = 3

@@ -11,7 +11,7 @@ from cqrspark.learners.interface import Predictor, QuantileGrid, TrainingSet
 from cqrspark.learners.root_transform import RootTransform
 from cqrspark.storable import storable
 from cqrspark.transforms.outliers import Outliers
-from cqrspark.transforms.series.columns import SeriesBaseline
+from cqrspark.transforms.series.baseline import SeriesTarget
 from cqrspark.transforms.target import Target
 from cqrspark.transforms.time.trend import Trend
 from cqrspark.transforms.transform import FoldRows, Transform, TransformedRows, Transforms
@@ -37,15 +37,15 @@ class LabelTransform(Transform):
 
     @classmethod
     def fit(cls, rows: FoldRows, earlier: Transforms) -> "LabelTransform":
-        if rows.follower:  # Each series has its own level, which takes the place of a trend.
-            target = replace(rows.follower.target, baseline=SeriesBaseline())
+        if rows.series:  # Each series has its own level, which takes the place of a trend.
+            target = Target(baseline=rows.series.target)
         else:
             target = _with_limits(Target(bool(rows.settings.point_col)), earlier)
             target = _on_best_scale(target, rows) if rows.settings.may_transform_label else target
         return cls(target).update(rows, earlier)
 
     def update(self, rows: FoldRows, earlier: Transforms) -> "LabelTransform":
-        if rows.follower or not rows.time_features:
+        if rows.series or not rows.time_features:
             return self
         target = replace(_with_limits(self.target, earlier), baseline=None)
         if (time := rows.time_features.time) is not None:
@@ -58,7 +58,11 @@ class LabelTransform(Transform):
     def forward(self, rows: TransformedRows) -> TransformedRows:
         data, scale = rows.data, rows.label_scale
         label = data.label
-        if rows.settings.distribution:  # It needs smooth quantiles, so tied labels are spread out.
+        if isinstance(series := self.target.baseline, SeriesTarget) and series.is_count:
+            label = series.spread_out(label, data.seed)
+        elif (
+            rows.settings.distribution
+        ):  # It needs smooth quantiles, so tied labels are spread out.
             label = Ties.spread(label, rows.labels, data.seed)
         targets = self.target.of(rows.original.features, label)
         if not self.target.is_label:

@@ -36,7 +36,7 @@ class Outliers(Transform):
 
     @classmethod
     def fit(cls, rows: FoldRows, earlier: Transforms) -> "Outliers | None":
-        if rows.follower:
+        if rows.series:
             return None
         plain, data = Target(bool(rows.settings.point_col)), rows.data
         # Dropping more than one tail's misses would leave the learner short of that tail.

@@ -20,7 +20,7 @@ from cqrspark.learners.bands import LabelScale
 from cqrspark.learners.communicator import Communicator
 from cqrspark.learners.interface import Predictor, QuantileGrid, TrainingSet
 from cqrspark.settings import Settings
-from cqrspark.transforms.series.follower import Follower
+from cqrspark.transforms.series.config import SeriesConfig
 from cqrspark.transforms.time.features import TimeFeatures
 
 T = TypeVar("T", bound="Transform")
@@ -34,7 +34,7 @@ class FoldRows:
         data: The rows as the encoding gives them, with their labels in the user's unit.
         rows_per_sample: How many rows of the training part each of these rows stands for.
         time_features: In a backtest, the columns that may only tell the time.
-        follower: With `series_cols`, the rule by which the series are followed.
+        series: With `series_cols`, what has been decided about the series.
     """
 
     data: TrainingSet
@@ -42,7 +42,7 @@ class FoldRows:
     settings: Settings
     rows_per_sample: float = 1.0
     time_features: TimeFeatures | None = None
-    follower: Follower | None = None
+    series: SeriesConfig | None = None
 
     @property
     def feature_columns(self) -> np.ndarray:

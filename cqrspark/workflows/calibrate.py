@@ -4,7 +4,7 @@ Every kind of output is calibrated here, by its own `Calibrator`. All of them re
 of scores, and share their queries on it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -27,6 +27,7 @@ from cqrspark.spark.caching import Cache
 from cqrspark.spark.checksum import Part
 from cqrspark.spark.deferred import together
 from cqrspark.spark.udf import batch_column
+from cqrspark.workflows.splits.backtest_series import SLICED_BY
 from cqrspark.workflows.train.loop import FoldForecaster
 
 
@@ -57,11 +58,17 @@ def score_rows(
     rule: Rule,
     calibrators: Sequence[Calibrator],
     cache: Cache,
+    add: Callable[[DataFrame], DataFrame] | None = None,
 ) -> SparkScores:
-    """Every calibrator's scores of the rows. The model runs when they are first read."""
+    """Every calibrator's scores of the rows. The model runs when they are first read.
+
+    Args:
+        add: Gives the rows the columns that their schema calls `added`.
+    """
     schema, part, spark = rows.schema, rows.part, rows.part.frame.sparkSession
     more = {name: column for each in calibrators for name, column in each.spark_inputs().items()}
-    frame = part.frame.withColumns(more) if more else part.frame
+    frame = add(part.frame) if add else part.frame
+    frame = frame.withColumns(more) if more else frame
     if schema.has_groups:
         frame = frame.withColumn("group_hash", F.xxhash64("group"))
     inputs = schema.batch(F.col, model.encoding.names, "label", "block", "added")
@@ -74,7 +81,7 @@ def score_rows(
     # The split has counted the keys of all rows together. Groups and bundles count their own.
     counts_again = (schema.has_groups or schema.has_bundles) and part.independent != part.rows
     schema = replace(schema, has_keys=schema.has_keys and counts_again)
-    kept = [*kept_columns_of(schema), *more]
+    kept = [*kept_columns_of(schema), *more, *(n for n in schema.added if n in SLICED_BY)]
     scored = frame.select(*kept, result.alias("result")).select(*kept, "result.*")
     return SparkScores(scored, replace(rows, schema=schema), cache)
 

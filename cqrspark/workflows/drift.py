@@ -25,10 +25,12 @@ from cqrspark.saved.contents import ModelContents
 from cqrspark.spark import shipping
 from cqrspark.spark.aggregates import collect
 from cqrspark.transforms.entities.tables import tables_in
+from cqrspark.transforms.series.state import SeriesState, warn_of_too_early
 from cqrspark.warning import warn
 
-# After the profile's cells come these: all rows, unknown series, and past and far past the horizon.
-_MORE_CELLS = 4
+# After the profile's cells come these: all rows, unknown series, those older than their series'
+# memory, and those past and far past the horizon.
+_MORE_CELLS = 5
 
 
 async def drift(frame: DataFrame, model: ModelContents) -> pd.DataFrame:
@@ -64,10 +66,12 @@ async def drift_of(frame: DataFrame, inputs: Batch, model: ModelContents) -> pd.
         for batch in (layout.with_columns(each.columns) for each in batches):
             counts[:size] += known.profile.count(known.encoding, entities, batch.features)
             unknown = known.series.is_unknown(batch.features).sum() if known.series else 0
+            is_state = isinstance(known.series, SeriesState)
+            early = known.series.count_too_early(batch.features) if is_state else 0
             ahead = (
                 PastHorizon.of(doubles(batch.time), timing) if timing else PastHorizon(0, 0, 0, 0)
             )
-            counts[size:] += batch.rows, unknown, ahead.past, ahead.far
+            counts[size:] += batch.rows, unknown, early, ahead.past, ahead.far
             farthest = max(farthest, ahead.farthest)
         cells = np.flatnonzero(counts)
         found = {"cell": cells, "rows": counts[cells]}
@@ -81,10 +85,11 @@ async def drift_of(frame: DataFrame, inputs: Batch, model: ModelContents) -> pd.
     summed = await collect(counted.groupBy("cell").agg(*sums))
     cells, rows = summed["cell"].to_numpy().astype(np.int64), doubles(summed["rows"])
     counts = np.bincount(cells, rows, size + _MORE_CELLS).astype(np.int64)
-    total, unknown, past, far = counts[size:].tolist()
+    total, unknown, early, past, far = counts[size:].tolist()
+    warn_of_too_early(early, total)
     table = findings(source.encoding, source.profile, counts[:size])
     if source.series and model.timing:
-        names, usual = source.series.follower.names, model.timing.new_series
+        names, usual = source.series.names, model.timing.new_series
         table = with_unknown_series(table, names, unknown, total, usual)
     if timing and past:
         found = PastHorizon(total, past, far, doubles(summed["farthest"]).max())

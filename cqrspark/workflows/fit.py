@@ -7,6 +7,7 @@ A function that is `async` waits for Spark, and `together` lets several wait for
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from datetime import datetime, timezone
+from functools import partial
 from typing import Any
 
 from pyspark.sql import DataFrame
@@ -23,7 +24,8 @@ from cqrspark.settings import Settings
 from cqrspark.spark import caching, runtime, shipping
 from cqrspark.spark.barrier import reserve_slots
 from cqrspark.spark.deferred import together
-from cqrspark.transforms.series.in_spark import FollowedSeries
+from cqrspark.transforms.series.history import read_series
+from cqrspark.transforms.series.state import SeriesState
 from cqrspark.version import __version__
 from cqrspark.warning import collected
 from cqrspark.workflows.calibrate import (
@@ -40,6 +42,7 @@ from cqrspark.workflows.splits.backtest import (
     measure_windows,
     next_window_coverage,
 )
+from cqrspark.workflows.splits.backtest_series import log_series, measure_series
 from cqrspark.workflows.splits.folds import settle_folds
 from cqrspark.workflows.splits.split import Split, split_rows
 from cqrspark.workflows.train.loop import given_quantiles, start_training, train_folds
@@ -71,19 +74,22 @@ async def fit(
         cut = cut_history if settings.backtests else split_rows
         split = await cut(rows, settings, test_fraction, cache)
 
-        # Each row of a series gets what was known of that series before its window.
-        series = follower = None
+        # A row of a series gains columns that say what was known of that series some steps earlier.
+        series = past = None
         if settings.series_cols and split.timeline:
             history = split.parts.history
-            series = await FollowedSeries.of(history, split.schema, split.timeline, settings, cache)
-            follower = series.follower
-            schema = replace(split.schema, added=follower.column_names)
-            split = split.with_columns(series.with_columns, schema)
+            series, past = await read_series(history, split.schema, split.timeline, settings, cache)
+            # Workers read the training rows once for each fold, and the driver only once.
+            add = (lambda rows: cache(past.for_training(rows))) if tasks else past.for_training
+            schema = replace(split.schema, added=past.names)
+            split = split.with_columns(add, schema, ("training", "surplus"))
 
         # Whether the table has entities decides who gets the rows beyond the cap.
         trainer = None
         if not settings.quantile_cols:
-            trainer = await start_training(split, settings, follower, tasks)
+            trainer = await start_training(
+                split, settings, series.config if series else None, tasks
+            )
         folds = await settle_folds(
             split, settings, bool(trainer and trainer.preprocessing.entities)
         )
@@ -96,7 +102,10 @@ async def fit(
         del trainer  # Its rows are no longer needed.
 
         with step(f"Calibrating on {folds.calibration.rows:,} rows"), caching.scope() as own_cache:
-            scores = score_rows(to_score, trained.scoring, trained.rule, calibrators, own_cache)
+            add = partial(past.for_calibration, timeline=split.timeline) if past else None
+            scores = score_rows(
+                to_score, trained.scoring, trained.rule, calibrators, own_cache, add
+            )
             calibration, decisions = await calibrate(
                 scores, calibrators, CalibrationContext(trained.rule)
             )
@@ -127,27 +136,28 @@ async def _with_backtest(
     split: Split,
     scores: SparkScores,
     rule: Rule,
-    series: FollowedSeries | None,
+    series: SeriesState | None,
 ) -> ModelContents:
     """With the coverage that the windows showed, and where the history and its series ended."""
     timeline, levels, calibration = split.timeline, model.settings.coverage, model.calibration
     assert timeline
-    windows, latest, table, new_series = await together(
+    windows, latest, by_series = await together(
         measure_windows(scores, rule, calibration),
         latest_label(split.parts.history.frame),
-        series.table(levels[-1]) if series else None,
-        series.new_share(split.parts.calibration.frame) if series else None,
+        measure_series(scores, rule, calibration, series) if series else None,
     )
     log_windows(windows, levels)
+    new_series, slices = by_series or (None, {})
+    log_series(slices, levels)
     timing = Timing(
         timeline.horizon, float(timeline.length), float(timeline.end), latest, new_series
     )
-    shown = {"horizon": timing.horizon, "until": timing.until, "windows": windows}
+    shown = {"horizon": timing.horizon, "until": timing.until, "windows": windows, **slices}
     measured = next_window_coverage(windows, calibration.effective_rows[0])
     return replace(
         model,
         facts={**model.facts, "backtest": model.facts["backtest"] | shown},
-        source=replace(model.source, series=table),
+        source=replace(model.source, series=series),
         calibration=replace(calibration, measured=measured),
         backtest=timing,
     )

@@ -15,13 +15,15 @@ from cqrspark.data.schema import Schema
 from cqrspark.diagnostics.time.counts import latest_label
 from cqrspark.errors import DataError
 from cqrspark.progress import step
-from cqrspark.saved.contents import Decisions, ModelContents
+from cqrspark.saved.contents import BeforeBatch, Decisions, ModelContents
+from cqrspark.saved.format_2_series.in_spark import updated_series
+from cqrspark.saved.format_2_series.table import SeriesTable
 from cqrspark.spark import caching
 from cqrspark.spark.aggregates import aggregate
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.deferred import together
 from cqrspark.spark.expressions import finite_max, weighted_count
-from cqrspark.transforms.series.in_spark import updated_series
+from cqrspark.transforms.series.state import SeriesState
 from cqrspark.warning import collected, warn
 from cqrspark.workflows.calibrate import (
     calibrate,
@@ -34,6 +36,7 @@ from cqrspark.workflows.rows.fresh import fresh_part
 from cqrspark.workflows.rows.keys import keys_to_count
 from cqrspark.workflows.rows.labelled import LabelledRows
 from cqrspark.workflows.rows.recent import batch_rows, with_sound_times
+from cqrspark.workflows.rows.series_batch import SeriesBatch
 from cqrspark.workflows.score.dataframe import with_plain_outputs
 from cqrspark.workflows.splits.split import enough_to_calibrate, warn_of_dropped
 
@@ -81,22 +84,36 @@ async def _recalibrated(
     # A series knows which rows it has had, whatever their batch was called.
     names = ["rows:{}:{}".format(*given.checksum)]
     names += [] if batch_id is None or series else [f"id:{batch_id}"]
-    if adapt_step and names[0] in model.calibration.batches:
+    batch, scoring = None, model
+    if isinstance(series, SeriesState):
+        batch = await SeriesBatch.of(given, rows.schema, model, bool(adapt_step))
+        fresh, scoring = batch.fresh, batch.before
+    elif adapt_step and names[0] in model.calibration.batches:
         warn("This batch has been counted before, so the model stays as it is.")
         return model
-    fresh = await fresh_part(given, rows.schema, model)
+    else:
+        fresh = await fresh_part(given, rows.schema, model)
     warn_of_dropped(dropped, settings)
+    if batch and given.rows and not fresh.rows:
+        return model
     part = await _if_enough(fresh, given, rows.schema, model, rows_per_key)
     if not (part or (series and fresh.rows)):
         return model
 
     # The rows are scored by the series as they were, so none is scored with its own label.
     calibrated, updated, latest = await together(
-        _calibrated(part, rows, model, adapt_step, names) if part else None,
-        updated_series(fresh, rows.schema, series, settings.coverage[-1]) if series else None,
+        _calibrated(part, rows, scoring, adapt_step, names) if part else None,
+        updated_series(fresh, rows.schema, series, settings.coverage[-1])
+        if isinstance(series, SeriesTable)
+        else None,
         latest_label(fresh.frame) if timing and rows.schema.time else None,
     )
-    calibration, decisions = calibrated or (model.calibration, model.decisions)
+    calibration, decisions = calibrated or (scoring.calibration, scoring.decisions)
+    before_batch = scoring.before_batch
+    if batch and batch.update:
+        updated = batch.update.after
+        if part:
+            before_batch = BeforeBatch(batch.update.span, scoring.calibration, scoring.decisions)
     counts = {**model.facts["rows"]}
     if part:
         counts.pop("left_out", None)
@@ -116,6 +133,7 @@ async def _recalibrated(
         decisions=decisions,
         backtest=timing,
         latest_batch=tuple(given.checksum),
+        before_batch=before_batch,
     )
 
 

@@ -56,7 +56,8 @@ def windows(spark, monkeypatch):
     found, score_rows = [], fitting.score_rows
 
     def watched(rows, model, *others):
-        table = compat.collect_arrow(rows.part.frame)
+        add = others[-1] or (lambda same: same)
+        table = compat.collect_arrow(add(rows.part.frame))
         table = table.sort_by(
             [(name, "ascending") for name in ("time", rows.schema.column_of("x"))]
         )

@@ -14,11 +14,13 @@ from cqrspark.settings import Settings
 from cqrspark.spark.aggregates import aggregate
 from cqrspark.spark.counting import count_beyond
 from cqrspark.spark.deferred import together
-from cqrspark.transforms.series.table import MAX_SERIES
+from cqrspark.transforms.series.config import MAX_SERIES
 from cqrspark.warning import warn
 
 # From here on, a double cannot tell neighbouring whole numbers apart.
 _EXACT_WHOLE_NUMBERS = 2**53
+# The series and their groups are counted with this relative error.
+_COUNT_ERROR = 0.03
 
 
 async def with_series_ids(
@@ -50,15 +52,19 @@ def series_hash(schema: Schema, names: Sequence[str]) -> Column:
 async def checked_series_key(rows: DataFrame, schema: Schema, names: Sequence[str]) -> SeriesKey:
     """How the history's series are named. Too many are refused before anything is trained."""
     ids = rows.select(*map(schema.column_of, names))
-    counting = count_beyond(rows, series_hash(schema, names), MAX_SERIES)
-    count, identity = await together(counting, _identity(ids))
+    series = series_hash(schema, names)
+    estimates = (F.approx_count_distinct(each, _COUNT_ERROR) for each in (series, *ids.columns))
+    count, identity, (estimate, *values) = await together(
+        count_beyond(rows, series, MAX_SERIES), _identity(ids), aggregate(rows, *estimates)
+    )
     if count:
         raise DataError(
             f"series_cols makes {count:,} series, and the limit is {MAX_SERIES:,}. Name fewer or "
             "coarser columns, or fit a model for each part of the table."
         )
     by_name = {feature.name.lower(): feature.name for feature in schema.features}
-    return SeriesKey(tuple(by_name[name.lower()] for name in names), identity)
+    own = tuple(by_name[name.lower()] for name in names)
+    return SeriesKey(own, identity, max(estimate, 1), tuple(values))
 
 
 async def _identity(ids: DataFrame) -> str:

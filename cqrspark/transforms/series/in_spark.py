@@ -1,173 +1,140 @@
-"""Series in Spark: taking their labels in, and giving each row what was known before it.
+"""Series in Spark: summing a table up into cells, and giving its rows their columns.
 
-A series' *state* sums up its labels so far. Spark sorts each series by time, and a task walks along
-it. A fit starts from no state, and notes for each row the state at the start of its window, so that
-the row knows no more than a row to be scored will. A recalibration goes on from the stored states.
+Spark sends each series to one task, sorted by time, so no partitioning changes a result. The task
+then runs the code that a stored model runs, on the series' whole history. What a row may know is
+set by its *origin*:
 
-The `Follower` turns a state into the columns that a row gains. Two matter most: `level` is the
-label that the series leads one to expect, and `scale` is the size of its error so far ahead. The
-learner learns (label - level) / scale, by `LabelTransform`, so all series share one model. A row of
-a series with no label yet does not train, and gets a normal law's quantiles. Series differ in
-size, so a correction is a share of each band's width.
+- a row that trains draws its own, up to a horizon before it;
+- a row that calibrates has the start of its window, just as a row to be scored will.
+
+So one row has other columns when it trains than when it calibrates, and never knows its own label.
 """
 
 import pickle
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
+from pyspark.sql.types import DoubleType, StructField, StructType
 
 from cqrspark.data.batch import Batch
+from cqrspark.data.kind import doubles
 from cqrspark.data.schema import Schema
 from cqrspark.data.time.timeline import Timeline
-from cqrspark.progress import log, step
-from cqrspark.settings import Settings
 from cqrspark.spark import shipping
-from cqrspark.spark.aggregates import aggregate, collect
-from cqrspark.spark.caching import Cache
-from cqrspark.spark.checksum import Part, RowChecksum
-from cqrspark.spark.deferred import together
+from cqrspark.spark.aggregates import collect
 from cqrspark.spark.expressions import opaque_test
 from cqrspark.spark.udf import batch_column
-from cqrspark.transforms.series.absent_zeros import label_figures, warn_of_absent_zeros
-from cqrspark.transforms.series.choosing import choose_follower
-from cqrspark.transforms.series.columns import SERIES_COLUMNS
-from cqrspark.transforms.series.follower import Follower
-from cqrspark.transforms.series.ids import series_hash
-from cqrspark.transforms.series.kernel import StepSums, changes
-from cqrspark.transforms.series.pooling import SeriesPool
-from cqrspark.transforms.series.search import periods_of
-from cqrspark.transforms.series.table import SeriesTable
+from cqrspark.transforms.series.columns import SeriesColumns
+from cqrspark.transforms.series.config import MAX_KIN_CELLS, SeriesConfig
+from cqrspark.transforms.series.kin import KinSums
+from cqrspark.transforms.series.labels import LabelTable
+from cqrspark.transforms.series.leads import drawn_leads
+from cqrspark.transforms.series.prior import SeriesPrior
+from cqrspark.transforms.series.reader import Reading, SeriesReader
 
-# A task walks so many rows at a time, or one whole series if that is longer.
+# A task takes so many rows at a time, or one whole series if that is longer.
 _CHUNK_ROWS = 200_000
-_SCHEMA = pa.schema(
-    [
-        ("series", pa.int64()),
-        *((name, pa.float64()) for name in ("time", *SERIES_COLUMNS)),
-        ("ends", pa.binary()),
-    ]
-)
-_SQL_SCHEMA = f"series long, time double, {' double, '.join(SERIES_COLUMNS)} double, ends binary"
+
+
+def readings(frame: DataFrame, schema: Schema, reader: SeriesReader, *more: Column) -> DataFrame:
+    """Each row's `id`, `slot`, `at`, `offset`, groups and `label`, and any `more` columns.
+
+    `at` is its time on the wall clock, and is null if it has none.
+    """
+    read = _reading_column(frame, schema, reader)
+    return frame.select(read.alias("read"), "label", *more).select("read.*", "*").drop("read")
+
+
+async def labels_of(read: DataFrame, reader: SeriesReader, most: int) -> LabelTable | None:
+    """The latest so many cells of each series of some `readings`, or None if no row has a time."""
+
+    def latest(rows: pa.Table, reader: SeriesReader) -> dict[str, Any]:
+        return {"cells": [pickle.dumps(_cells(rows, reader).latest(most))]}
+
+    found = await collect(_by_series(read, latest, reader, "cells binary"))
+    tables = [pickle.loads(each.as_py()) for each in found["cells"]]
+    return LabelTable.joined(tables) if any(len(table.ids) for table in tables) else None
+
+
+async def kin_of(read: DataFrame, config: SeriesConfig) -> LabelTable:
+    """The means of the kin of some `readings`, over all their steps."""
+
+    def summed(rows: pa.Table, config: SeriesConfig) -> dict[str, Any]:
+        return config.kin_sums(_cells(rows, config.reader))._asdict()
+
+    parts = _by_series(read, summed, config, ", ".join(f"{name} long" for name in KinSums._fields))
+    sums = parts.groupBy("group", "step").agg(*(F.sum(n).alias(n) for n in ("total", "series")))
+    table = await collect(sums.orderBy(F.desc("step"), "group").limit(MAX_KIN_CELLS))
+    return KinSums(*(doubles(table[name]).astype(np.int64) for name in KinSums._fields)).means()
+
+
+def in_cells(
+    frame: DataFrame, schema: Schema, reader: SeriesReader, cells: LabelTable
+) -> DataFrame:
+    """The rows that lie in a cell of the table."""
+    spark, inputs = frame.sparkSession, _inputs(schema, reader)
+    handle = shipping.shipped(spark, (reader, cells))
+    held = batch_column(spark, _is_held, handle, inputs, {"held": "boolean"})
+    return frame.where(opaque_test(held["held"]))
 
 
 class _Job(NamedTuple):
-    """A fit has a `timeline`, and a recalibration has the `known` series to go on from."""
-
-    follower: Follower
-    pool: SeriesPool
-    timeline: Timeline | None = None
-    known: SeriesTable | None = None
+    config: SeriesConfig
+    kin: LabelTable
+    prior: SeriesPrior
+    seed: int
 
 
 @dataclass(frozen=True)
-class FollowedSeries:
-    """A history's series.
+class HistoryColumns:
+    """Gives some of a history's rows their series' columns. It starts no Spark job.
 
     Attributes:
-        follower: The rule by which they are followed.
-        pool: What they had in common before the first origin.
-        walked: A row for each series and time, with its `SERIES_COLUMNS`. Other rows hold the
-            `ends`, which are the last states of many series.
+        read: The `readings` of the whole history.
+        kin: Their kin's means.
+        prior: What a new series was taken to be before the first origin.
+        names: The names of the columns.
     """
 
-    follower: Follower
-    pool: SeriesPool
+    read: DataFrame
     schema: Schema
-    history: DataFrame
-    walked: DataFrame
+    config: SeriesConfig
+    kin: LabelTable
+    prior: SeriesPrior
+    names: tuple[str, ...]
+    seed: int
 
-    @classmethod
-    async def of(
-        cls, history: Part, schema: Schema, timeline: Timeline, settings: Settings, cache: Cache
-    ) -> "FollowedSeries":
-        """Choose the rule on rows before the first origin. Spark walks when it first has to."""
-        with step("Choosing how to follow the series"):
-            follower, pool = await choose_follower(history, schema, timeline, settings)
-        walked = cache(_walked(history.frame, schema, _Job(follower, pool, timeline)))
-        return cls(follower, pool, schema, history.frame, walked)
+    def for_training(self, frame: DataFrame) -> DataFrame:
+        """The rows with their columns, each at a lead that it has drawn."""
+        return self._with_columns(frame, F.lit(None).cast("double"))
 
-    def with_columns(self, frame: DataFrame) -> DataFrame:
-        """Some of the history's rows, with the `SERIES_COLUMNS`."""
-        known = self.walked.where("ends IS NULL").drop("ends")
-        frame = frame.withColumn("series", series_hash(self.schema, self.follower.names))
-        # A row without a time is like a new series'.
-        new: dict[str, Any] = dict.fromkeys(SERIES_COLUMNS, 0.0)
-        new |= {"level": self.pool.centre, "scale": self.pool.spread}
-        frame = frame.join(known, ["series", "time"], "left").fillna(new)
-        if not self.follower.effects:
-            return frame
-        spark, inputs = frame.sparkSession, self.schema.batch(F.col, self.follower.inputs)
-        handle = shipping.shipped(spark, self.follower)
-        added = batch_column(spark, _effects, handle, inputs, {"effects": "double"})
-        return frame.withColumn("level", F.col("level") + added["effects"])
+    def for_calibration(self, frame: DataFrame, timeline: Timeline) -> DataFrame:
+        """The rows with their columns, each as of the start of its window."""
+        time, length = F.col("time"), float(timeline.length)
+        start = float(timeline.end) - (F.floor((float(timeline.end) - time) / length) + 1) * length
+        if self.schema.has_bundles:  # A total is forecast at once, before any of its labels.
+            start = F.min(start).over(Window.partitionBy(F.coalesce("bundle", "hash")))
+        return self._with_columns(frame, time - start - timeline.spacing / 2)
 
-    async def new_share(self, rows: DataFrame) -> float:
-        """The share of the rows whose series had no label yet. They come from `with_columns`."""
-        (share,) = await aggregate(rows, F.avg((F.col("maturity") == 0).cast("int")))
-        return round(share, 6)
-
-    async def table(self, coverage: float) -> SeriesTable:
-        """What the model stores: each series' state at the end. `coverage` is the highest level."""
-        ends, labels = await together(_ends(self.walked), label_figures(self.history))
-        table = SeriesTable.of(self.follower, ends, coverage)
-        log.info("%s series have a level and a scale", f"{len(table.ids):,}")
-        warn_of_absent_zeros(table, *labels)
-        return table
+    def _with_columns(self, frame: DataFrame, elapsed: Column) -> DataFrame:
+        """`elapsed` is how long after its window's first time a row lies. Null draws a lead."""
+        # As a struct the row takes no room in the readings that it is shuffled with.
+        more = F.struct(*frame.columns).alias("row"), elapsed.alias("elapsed")
+        asking = readings(frame, self.schema, self.config.reader, *more)
+        both = self.read.drop("hash").unionByName(asking, allowMissingColumns=True)
+        added = (StructField(name, DoubleType()) for name in self.names)
+        types = StructType([both.schema["row"], *added])
+        job = _Job(self.config, self.kin, self.prior, self.seed)
+        return _by_series(both, _answered, job, types).select("row.*", *self.names)
 
 
-def not_counted(frame: DataFrame, schema: Schema, table: SeriesTable) -> DataFrame:
-    """The rows that their series have not taken in yet."""
-    spark, inputs = frame.sparkSession, schema.batch(F.col, table.follower.inputs)
-    handle = shipping.shipped(spark, table)
-    counted = batch_column(spark, _counted, handle, inputs, {"counted": "boolean"})
-    return frame.where(opaque_test(~counted["counted"]))
-
-
-async def updated_series(
-    part: Part, schema: Schema, table: SeriesTable, coverage: float
-) -> SeriesTable:
-    """The table once it has taken in these rows, which it has `not_counted`."""
-    walked = _walked(part.frame, schema, _Job(table.follower, table.pool, known=table))
-    ends, seen = await together(_ends(walked), RowChecksum.of(part.frame))
-    part.confirm(seen)
-    if not ends:
-        return table
-    others = table.ids[~np.isin(table.ids, ends[0])]
-    every = map(np.concatenate, zip(ends, (others, *table.states(others)), strict=True))
-    return SeriesTable.of(table.follower, [*every], coverage)
-
-
-async def _ends(walked: DataFrame) -> tuple[np.ndarray, ...]:
-    """The series' ids, states and bits of `seen`, or nothing if no row had a time."""
-    pickles = (await collect(walked.where("ends IS NOT NULL").select("ends")))["ends"]
-    return tuple(map(np.concatenate, zip(*map(pickle.loads, pickles.to_pylist()), strict=True)))
-
-
-def _walked(frame: DataFrame, schema: Schema, job: _Job) -> DataFrame:
-    spark, follower = frame.sparkSession, job.follower
-    inputs = schema.batch(F.col, follower.inputs, "label")
-    outputs = {"id": "long", "at": "double", "value": "double"}
-    read = batch_column(spark, _read, shipping.shipped(spark, follower), inputs, outputs)
-    series = series_hash(schema, follower.names).alias("series")
-    # `time` decides the windows, and `at` is the same time as the model reads it.
-    time = F.col("time") if job.timeline else F.lit(0.0).alias("time")
-    narrow = frame.select(series, time, read.alias("read")).select("series", "time", "read.*")
-    ordered = narrow.repartition("id").sortWithinPartitions("id", "time", "at", "value", "series")
-    handle = shipping.shipped(spark, job)
-
-    def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for table in _whole_series(batches):
-            yield from _walk(table, handle.value)
-
-    return ordered.mapInArrow(task, _SQL_SCHEMA)
-
-
-def _whole_series(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+def whole_series(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+    """Batches that are sorted by `id`, cut anew so that each series lies in one table."""
     waiting: list[pa.RecordBatch] = []
     for batch in filter(len, batches):
         ids = batch["id"].to_numpy()
@@ -180,47 +147,77 @@ def _whole_series(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
         yield pa.Table.from_batches(waiting)
 
 
-def _walk(table: pa.Table, job: _Job) -> Iterator[pa.RecordBatch]:
-    if not len(table := table.filter(table["at"].is_valid())):
-        return
-    ids, hashes, times, at, values = (
-        table[n].to_numpy() for n in ("id", "series", "time", "at", "value")
+def _by_series(
+    read: DataFrame,
+    work: Callable[[pa.Table, Any], dict[str, Any]],
+    value: Any,
+    types: StructType | str,
+) -> DataFrame:
+    """The columns that `work` makes of each table of whole series, and of the shipped `value`."""
+    handle = shipping.shipped(read.sparkSession, value)
+
+    def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for rows in whole_series(batches):
+            yield from pa.table(work(rows, handle.value)).to_batches()
+
+    # Within a cell any fixed order will do.
+    order = "id", "slot", "label", "offset", *(n for n in read.columns if n.startswith("group_"))
+    return read.repartition("id").sortWithinPartitions(*order).mapInArrow(task, types)
+
+
+def _reading_column(frame: DataFrame, schema: Schema, reader: SeriesReader) -> Column:
+    spark, groups = frame.sparkSession, (f"group_{i}" for i in range(len(reader.groupings)))
+    types = {"id": "long", "slot": "long", "at": "double", "offset": "double"}
+    types |= dict.fromkeys(groups, "long")
+    return batch_column(
+        spark, _read, shipping.shipped(spark, reader), _inputs(schema, reader), types
     )
-    memory, timeline = job.follower.memory, job.timeline
-    steps, periods, starts = memory.steps(at), np.zeros(len(ids)), changes(ids)
-    if timeline:
-        # A row knows the state at the start of its period, which is one horizon long. In the
-        # backtest that is its window, and the half keeps its number apart from an earlier period's.
-        early = periods_of(ids, steps, max(timeline.length / memory.length, 1))
-        in_window = timeline.blocks_of(times) >= timeline.first
-        periods = np.where(in_window, timeline.windows_back(times) + 0.5, early)
-    cells, cell = StepSums.of(np.cumsum(starts) - 1, steps, at, values, periods)
-    begun = job.known.states(ids[starts]) if job.known else ()
-    walk = memory.walk(cells, periods[changes(cell)], *begun)
-    ends = pa.array([pickle.dumps((ids[starts], walk.states, walk.seen))])
-    yield pa.RecordBatch.from_arrays(
-        [*(pa.nulls(1, t) for t in _SCHEMA.types[:-1]), ends], schema=_SCHEMA
-    )
-    if timeline:
-        order = np.lexsort([times, hashes])
-        rows = order[changes(hashes[order], times[order])]
-        columns = job.follower.columns(walk.known[cell[rows]], at[rows], job.pool)
-        arrays = [
-            *map(pa.array, (hashes[rows], times[rows], *columns)),
-            pa.nulls(len(rows), pa.binary()),
-        ]
-        yield pa.RecordBatch.from_arrays(arrays, schema=_SCHEMA)
 
 
-def _read(follower: Follower, batch: Batch) -> dict[str, np.ndarray]:
-    reading = follower.read(batch.features)
-    values = follower.values(reading, batch.labels)
-    return {"id": reading.ids, "at": np.ascontiguousarray(reading.times), "value": values}
+def _inputs(schema: Schema, reader: SeriesReader) -> Batch:
+    """The features that are read, and how much later than its wall clock first showed a time is."""
+    later = F.lit(0.0)
+    if schema.time and schema.time.type_name == "timestamp":
+        first = F.to_utc_timestamp(F.timestamp_seconds(F.floor("clock")), schema.time_zone)
+        later = F.when(F.col("clock").isNotNull(), F.floor("time") - F.unix_seconds(first))
+    return replace(schema.batch(F.col, reader.inputs), others={"later": later.cast("double")})
 
 
-def _effects(follower: Follower, batch: Batch) -> dict[str, np.ndarray]:
-    return {"effects": follower.read(batch.features).effects}
+def _read(reader: SeriesReader, batch: Batch) -> dict[str, np.ndarray]:
+    rows = reader.read(batch.features)
+    slots = reader.steps.slots(rows.times, is_repeat=batch["later"] > 1)
+    groups = {f"group_{i}": each.astype(np.int64) for i, each in enumerate(rows.groups.T)}
+    return {"id": rows.ids, "slot": slots, "at": rows.times, "offset": rows.offsets, **groups}
 
 
-def _counted(table: SeriesTable, batch: Batch) -> dict[str, np.ndarray]:
-    return {"counted": table.has_counted(table.follower.read(batch.features))}
+def _is_held(shipped: tuple[SeriesReader, LabelTable], batch: Batch) -> dict[str, np.ndarray]:
+    read = _read(shipped[0], batch)
+    return {"held": (shipped[1].cells_at(read["id"], read["slot"]) >= 0) & ~np.isnan(read["at"])}
+
+
+def _as_reading(rows: pa.Table, reader: SeriesReader) -> Reading:
+    groups = np.empty((len(rows), len(reader.groupings)), np.uint32)
+    for i in range(len(reader.groupings)):
+        groups[:, i] = rows[f"group_{i}"].to_numpy()
+    return Reading(rows["id"].to_numpy(), groups, doubles(rows["at"]), doubles(rows["offset"]))
+
+
+def _cells(rows: pa.Table, reader: SeriesReader) -> LabelTable:
+    rows = rows.filter(rows["at"].is_valid())
+    return reader.table(_as_reading(rows, reader), rows["slot"].to_numpy(), doubles(rows["label"]))
+
+
+def _answered(rows: pa.Table, job: _Job) -> dict[str, Any]:
+    """The rows that ask, with their columns. The other rows are their series' history."""
+    config, steps = job.config, job.config.reader.steps
+    history = rows.drop_columns("row").filter(rows["row"].is_null())
+    asking = rows.filter(rows["row"].is_valid())
+    read, elapsed = _as_reading(asking, config.reader), doubles(asking["elapsed"])
+    own = steps.of(read.times)
+    leads, most = drawn_leads(read.ids, own, config, job.seed)
+    origins = own - leads
+    if not np.isnan(elapsed).all():
+        origins, most = np.minimum(steps.of(read.times - elapsed - steps.length), own - 1), None
+    source = SeriesColumns(config, _cells(history, config.reader), job.kin, job.prior)
+    columns = zip(source.names, source.of(read, origins, most), strict=True)
+    return {"row": asking["row"], **dict(columns)}

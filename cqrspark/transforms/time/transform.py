@@ -9,6 +9,7 @@ from cqrspark.data.kinds import width_of
 from cqrspark.learners.interface import Predictor, QuantileGrid
 from cqrspark.storable import check_array, storable
 from cqrspark.transforms.label import target_in
+from cqrspark.transforms.series.baseline import OWN_COLUMNS
 from cqrspark.transforms.transform import FoldRows, Transform, TransformedRows, Transforms
 
 _DATE_PARTS = ("", "month", "day of the month", "weekday", "day of the year", "hour")
@@ -16,19 +17,28 @@ _DATE_PARTS = ("", "month", "day of the month", "weekday", "day of the year", "h
 
 @dataclass(frozen=True)
 class HideTime(Transform):
-    """Sets the `hidden` columns of the matrix to 0. Each fold finds its own."""
+    """Sets some columns of the matrix to 0. Each fold finds its own.
+
+    Attributes:
+        hidden: The columns that only tell the time.
+        of_series: Those that name a series, and those by which its label is measured. A learner
+            would learn each series' past noise by them.
+    """
 
     position = 70
 
     hidden: np.ndarray
+    of_series: tuple[int, ...] = ()
 
     @classmethod
     def fit(cls, rows: FoldRows, earlier: Transforms) -> "HideTime | None":
         if not rows.time_features:
             return None
         hidden = rows.untrusted_columns
-        if rows.follower:  # The label is measured by these two, and they would tell the time.
-            return cls(np.append(hidden, rows.follower.baseline_columns))
+        if rows.series:
+            places = rows.encoding.places.items()
+            ids = (at[0] for feature, at in places if feature.name in rows.series.reader.names)
+            return cls(hidden, (*ids, *range(-len(OWN_COLUMNS), 0)))
         if not target_in(earlier).baseline:
             # Without a trend, a season's name holds the recent level for months. A new name, unlike
             # a number that jumps back, gets about the level of all rows, as if it were hidden.
@@ -39,11 +49,15 @@ class HideTime(Transform):
         return self.fit(rows, earlier) or self
 
     def forward(self, rows: TransformedRows) -> TransformedRows:
-        data = replace(rows.data, features=_without(rows.data.features, self.hidden))
+        data = replace(rows.data, features=_without(rows.data.features, self._columns))
         return replace(rows, data=data)
 
     def wrap(self, inner: Predictor, rows: TransformedRows, grid: QuantileGrid) -> Predictor:
-        return HiddenColumns(self.hidden, inner)
+        return HiddenColumns(self._columns, inner)
+
+    @property
+    def _columns(self) -> np.ndarray:
+        return np.array([*self.hidden, *self.of_series], np.int64)
 
     def names(self, encoding: Encoding) -> list[str]:
         """The hidden columns as a user knows them, such as "the month of day"."""

@@ -18,7 +18,7 @@ from cqrspark.spark.deferred import together
 from cqrspark.spark.expressions import weighted_mean
 from cqrspark.spark.udf import batch_column
 from cqrspark.warning import warn
-from cqrspark.workflows.score.batch import checked_forecast, distribution_in, limit_names
+from cqrspark.workflows.score.batch import checked_forecast, distribution_in, limit_names, totals_in
 from cqrspark.workflows.score.totals import with_moments, with_totals
 
 # The CRPS is twice the mean pinball loss over all quantiles, and these stand for them.
@@ -108,9 +108,18 @@ async def _totals(
         F.array(F.avg(F.col("label").between(lower, upper).cast("int")), F.avg(upper - lower))
         for lower, upper in ends
     )
-    count, *by_level = await aggregate(bundles, F.count("*"), *figures)
+    stored = totals_in(model).one_sided
+    (count, *by_level), bounds = await together(
+        aggregate(bundles, F.count("*"), *figures),
+        _one_sided(bundles, schema, stored.quantiles) if stored else None,
+    )
     totals = [
         {"level": level, "bundles": count, "coverage": coverage, "mean_width": width}
         for level, (coverage, width) in zip(levels, by_level, strict=True)
     ]
-    return {"totals": totals}
+    if not bounds:
+        return {"totals": totals}
+    return {
+        "totals": totals,
+        "total_quantiles": [{**f, "bundles": count} for f in bounds["quantiles"]],
+    }

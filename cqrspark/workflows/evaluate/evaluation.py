@@ -27,6 +27,7 @@ from cqrspark.errors import DataError
 from cqrspark.progress import log, step
 from cqrspark.report.decisions import mark_shortfalls
 from cqrspark.report.description import (
+    backtest_slices,
     backtest_windows,
     coverage_kind,
     feature_importances,
@@ -45,6 +46,13 @@ from cqrspark.spark.expressions import finite
 from cqrspark.workflows.drift import drift_of
 from cqrspark.workflows.evaluate.decisions import decision_figures
 from cqrspark.workflows.evaluate.figures import effective_rows, feature_counts, full_figures
+from cqrspark.workflows.evaluate.series import (
+    by_volume,
+    drawn_series,
+    series_in,
+    series_to_draw,
+    with_series,
+)
 from cqrspark.workflows.evaluate.slices import (
     QUINTILES,
     Slicing,
@@ -114,6 +122,10 @@ class _Counts(NamedTuple):
 async def _report(table: ScoredTable, model: ModelContents, gate: GateSettings) -> Report:
     schema, levels = table.schema, model.settings.coverage
     frame, scalars = _with_values(table)
+    series = series_in(model, schema)
+    frame, volumes = (
+        (with_series(frame, schema, series), [by_volume(series)]) if series else (frame, [])
+    )
     widths = [F.col(upper) - F.col(lower) for lower, upper in map(bound_names, levels)]
     is_labelled = finite(F.col("label"))
     is_judged = reduce(and_, (w.isNotNull() & ~F.isnan(w) for w in widths), is_labelled)
@@ -133,10 +145,11 @@ async def _report(table: ScoredTable, model: ModelContents, gate: GateSettings) 
 
         least = int(independent_rows(counts.labelled, counts.labelled * table.rows_per_key))
         numbers = [value for feature, value in scalars if feature.kind != "text"]
-        effective, _, (moved, trained), edges = await together(
+        effective, _, (moved, trained), drawn, edges = await together(
             effective_rows(every.where(is_labelled), schema, levels, least),
             check_group_count(rows) if schema.has_groups and counts.judged > MAX_GROUPS else None,
             _drift_and_overlap(some, table, model),
+            series_to_draw(some, *volumes) if series else None,
             aggregate(
                 some,
                 *(F.percentile_approx(each, _WIDTH_QUANTILES, _WIDTH_ACCURACY) for each in widths),
@@ -153,11 +166,13 @@ async def _report(table: ScoredTable, model: ModelContents, gate: GateSettings) 
         ]
         by_feature = _feature_slices(scalars, feature_edges)
         whole_table = every if table.whole_table is None else table.whole_table
-        *tables, decisions, shown = await together(
-            full_figures(rows, schema, levels, _time_slices(time, counts, table, gate), by_width),
+        shared = [*_time_slices(time, counts, table, gate), *volumes]
+        *tables, decisions, shown, panels = await together(
+            full_figures(rows, schema, levels, shared, by_width),
             feature_counts(rows, schema, levels, by_feature) if by_feature else None,
             decision_figures(rows, schema, whole_table, model),
             _shown_rows(rows, row_hash, levels[-1]),
+            drawn_series(rows, schema, series, drawn, levels[-1]) if series and drawn else None,
         )
 
     figures = pd.concat(tables, ignore_index=True)
@@ -184,6 +199,8 @@ async def _report(table: ScoredTable, model: ModelContents, gate: GateSettings) 
         coverage_kind=coverage_kind(model),
         backtest=backtest_windows(model),
         warnings=kept_warnings(model),
+        series=panels or [],
+        backtest_slices=backtest_slices(model),
     )
 
 

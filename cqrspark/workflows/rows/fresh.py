@@ -8,10 +8,13 @@ from cqrspark.diagnostics.overlap.in_spark import find_training_rows
 from cqrspark.errors import DataError
 from cqrspark.saved.contents import ModelContents
 from cqrspark.saved.forecaster import Forecaster
+from cqrspark.saved.format_2_series.in_spark import not_counted
+from cqrspark.saved.format_2_series.table import SeriesTable
 from cqrspark.spark.checksum import Part
 from cqrspark.spark.deferred import together
 from cqrspark.spark.expressions import finite
-from cqrspark.transforms.series.in_spark import not_counted
+from cqrspark.transforms.series.in_spark import in_cells
+from cqrspark.transforms.series.state import SeriesState
 from cqrspark.warning import warn
 from cqrspark.workflows.rows.recent import batch_rows
 
@@ -20,8 +23,11 @@ _HARMLESS_OVERLAP = 0.05
 
 
 async def fresh_part(part: Part, schema: Schema, model: ModelContents) -> Part:
-    """The rows that neither trained the model nor went into its series. A warning names others."""
-    if series := model.source.series:
+    """The rows that neither trained the model nor went into its series. A warning names others.
+
+    It does not serve today's series, for which `series_batch.py` decides.
+    """
+    if isinstance(series := model.source.series, SeriesTable):
         fresh = await Part.of(not_counted(part.frame, schema, series))
         if known := part.rows - fresh.rows:
             warn(
@@ -86,8 +92,13 @@ async def seen_share(frame: DataFrame, model: ModelContents, keys: tuple[str, ..
     if not (series or model.latest_batch):
         return 0.0
     rows = batch_rows(frame, model, keys)
-    counting = Part.of(not_counted(rows.usable, rows.schema, series)) if series else None
-    (part, _), fresh = await together(rows.counted(), counting)
-    if series:
+    if isinstance(series, SeriesState):
+        held = in_cells(rows.usable, rows.schema, series.config.reader, series.labels)
+        (part, _), seen = await together(rows.counted(), Part.of(held))
+        return seen.rows / max(part.rows, 1)
+    if isinstance(series, SeriesTable):
+        others = not_counted(rows.usable, rows.schema, series)
+        (part, _), fresh = await together(rows.counted(), Part.of(others))
         return 1 - fresh.rows / max(part.rows, 1)
+    part, _ = await rows.counted()
     return float(part.checksum == model.latest_batch)

@@ -76,7 +76,7 @@ async def with_sound_times(
         if model.source.series and is_far:
             warn(
                 f"This batch begins at {time.text(first[0])}, long after the model's latest "
-                "label. Its series will take no earlier row from now on. If its times are wrong, "
+                "label, and its series now go on from there. If its times are wrong, "
                 "go back to the model from before it."
             )
     warn_of_late_labels(counts.take(counts.times <= end), time)

@@ -5,7 +5,14 @@ Each function returns arrays of (rows,) by name, without the prefix and with NaN
 
 import numpy as np
 
-from cqrspark.conformal.columns import PROBABILITY, RowOutputs, interval_values, with_status
+from cqrspark.conformal.columns import (
+    PROBABILITY,
+    QUANTILE,
+    STATUS,
+    Output,
+    interval_columns,
+    with_status,
+)
 from cqrspark.conformal.forecast import Forecast, Limits
 from cqrspark.conformal.outputs.distribution.predictive import Distribution
 from cqrspark.conformal.outputs.totals.bundles import BundleSums, CalibratedTotals
@@ -67,6 +74,19 @@ def limit_names(model: ModelContents) -> tuple[str, ...]:
     return Limits._fields if any(model.settings.limit_cols) else ()
 
 
+def total_columns(model: ModelContents) -> dict[str, Output]:
+    """The columns that `total_outputs` gives, in order and by their names without the prefix."""
+    bounds = dict.fromkeys(totals_in(model).quantile_names, QUANTILE)
+    return {**interval_columns(model.settings.coverage), **bounds, STATUS.name(): STATUS}
+
+
+def shown_total_columns(model: ModelContents) -> list[str]:
+    """Those that the user gets. Only with groups can a status say more than a null."""
+    return [
+        n for n in total_columns(model) if n != STATUS.name() or model.settings.totals_have_groups
+    ]
+
+
 def total_outputs(model: ModelContents, bundles: Batch) -> dict[str, np.ndarray]:
     """The output columns of bundles.
 
@@ -77,7 +97,5 @@ def total_outputs(model: ModelContents, bundles: Batch) -> dict[str, np.ndarray]
     settings, given = model.settings, np.array([bundles[name] for name in BundleSums._fields])
     own = Limits(*(bundles[name] for name in limit_names(model)))
     sums = BundleSums(*np.nan_to_num(given))
-    intervals, pooled = totals_in(model).intervals(sums, bundles.group, settings.rule, own)
-    values = interval_values(intervals, settings.coverage)
-    outputs = RowOutputs(values, pooled, collapsed=intervals.collapsed)
+    outputs = totals_in(model).outputs(sums, bundles.group, settings.coverage, settings.rule, own)
     return with_status([outputs], missing=np.isnan(given).any(axis=0))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from cqrspark.conformal.columns import PROBABILITY, STATUS, Output, interval_columns
+from cqrspark.conformal.columns import PROBABILITY, Output
 from cqrspark.data.batch import Batch
 from cqrspark.data.encoding import Encoding
 from cqrspark.data.keys import group_key, key_from_pandas
@@ -23,6 +23,7 @@ from cqrspark.data.text.unreadable import unreadable_in
 from cqrspark.diagnostics.time.past_horizon import PastHorizon
 from cqrspark.errors import DataError
 from cqrspark.saved.contents import ModelContents
+from cqrspark.transforms.series.state import SeriesState, warn_of_too_early
 from cqrspark.warning import warn
 from cqrspark.workflows.score.batch import (
     batch_outputs,
@@ -30,6 +31,8 @@ from cqrspark.workflows.score.batch import (
     limit_names,
     probabilities,
     row_moments,
+    shown_total_columns,
+    total_columns,
     total_outputs,
     totals_in,
 )
@@ -75,9 +78,10 @@ def pandas_totals(model: ModelContents, frame: pd.DataFrame) -> pd.DataFrame:
     names = ("mean", "deviation", "variance", *limit_names(model))
     sums = {"rows": pa.array(rows), **{name: summed(moments[name]) for name in names}}
     group = None if batch.group is None else batch.group.take(pa.array(firsts))
-    kinds = {**interval_columns(settings.coverage), STATUS.name(): STATUS}
-    results = _with_words(total_outputs(model, Batch(group=group, others=sums)), kinds)
-    outputs = pd.DataFrame(results).add_prefix(settings.output_prefix)[settings.total_output_cols]
+    results = _with_words(
+        total_outputs(model, Batch(group=group, others=sums)), total_columns(model)
+    )
+    outputs = pd.DataFrame(results)[shown_total_columns(model)].add_prefix(settings.output_prefix)
     named = pd.DataFrame({key.name: key.iloc[firsts].reset_index(drop=True) for key in keys})
     return pd.concat([named.assign(rows=rows), outputs], axis=1)
 
@@ -91,6 +95,8 @@ def _inputs(model: ModelContents, frame: pd.DataFrame, with_groups: bool = True)
     if counts := unreadable_in(encoding.features, batch):
         warn(unreadable_sentence(counts), raised=True)
     _warn_past_horizon(model, frame)
+    if isinstance(series := model.source.series, SeriesState):
+        warn_of_too_early(series.count_too_early(batch.features), len(frame))
     if settings.group_cols and with_groups:
         groups = [pandas_column(frame, name) for name in settings.group_cols]
         batch = replace(batch, group=key_from_pandas(groups))

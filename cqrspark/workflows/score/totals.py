@@ -5,7 +5,6 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cqrspark.conformal.columns import STATUS, interval_columns
 from cqrspark.conformal.outputs.totals.bundles import BundleSums
 from cqrspark.conformal.outputs.totals.in_spark import sum_columns
 from cqrspark.data.batch import Batch
@@ -14,7 +13,14 @@ from cqrspark.data.keys import group_key
 from cqrspark.data.quoting import column
 from cqrspark.saved.contents import ModelContents
 from cqrspark.spark.udf import batch_column
-from cqrspark.workflows.score.batch import limit_names, row_moments, total_outputs, totals_in
+from cqrspark.workflows.score.batch import (
+    limit_names,
+    row_moments,
+    shown_total_columns,
+    total_columns,
+    total_outputs,
+    totals_in,
+)
 from cqrspark.workflows.score.dataframe import Shipper, appended
 
 
@@ -30,8 +36,7 @@ def with_totals(bundles: DataFrame, model: ModelContents, handle: Any) -> DataFr
     settings, names = model.settings, [*BundleSums._fields, *limit_names(model)]
     group = F.col("group") if settings.totals_have_groups else None
     inputs = Batch(group=group, others={name: F.col(name) for name in names})
-    outputs = {**interval_columns(settings.coverage), STATUS.name(): STATUS}
-    return appended(bundles, total_outputs, handle, inputs, outputs)
+    return appended(bundles, total_outputs, handle, inputs, total_columns(model))
 
 
 def totals(frame: DataFrame, model: ModelContents, ship: Shipper) -> DataFrame:
@@ -55,5 +60,5 @@ def totals(frame: DataFrame, model: ModelContents, ship: Shipper) -> DataFrame:
     return bundles.select(
         *(F.col(f"k{i}").alias(name) for i, name in enumerate(names)),
         "rows",
-        *(F.col(name.removeprefix(prefix)).alias(name) for name in settings.total_output_cols),
+        *(F.col(name).alias(prefix + name) for name in shown_total_columns(model)),
     )

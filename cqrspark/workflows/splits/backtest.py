@@ -35,6 +35,7 @@ from cqrspark.settings import Settings
 from cqrspark.spark.aggregates import aggregate, collect
 from cqrspark.spark.caching import Cache
 from cqrspark.spark.checksum import Part, RowChecksum
+from cqrspark.spark.deferred import together
 from cqrspark.spark.expressions import finite_max
 from cqrspark.workflows.rows.labelled import LabelledRows
 from cqrspark.workflows.splits.cutting import cut_rows
@@ -53,12 +54,20 @@ async def cut_history(
     """The parts of a backtest. Their rows have a `block`, and those that calibrate a `window`."""
     with step("Cutting the history into windows"):
         cap = row_cap(rows, settings) if settings.train_on == "driver" else None
-        parts = await cut_rows(rows, 1.0, test_fraction, cap, settings.seed, cache)
-        times = await by_time(parts.history.frame, *RowChecksum.columns())
+        # Unless rows are held out, the history is the whole table, and is counted beside the cut.
+        parts, times = await together(
+            cut_rows(rows, 1.0, test_fraction, cap, settings.seed, cache),
+            None if test_fraction else by_time(rows.usable, *RowChecksum.columns()),
+        )
+        if test_fraction:
+            times = await by_time(parts.history.frame, *RowChecksum.columns())
         timeline = await _timeline(times, parts.history, rows.schema, settings)
         block, schema = _edges_below(timeline.edges), replace(rows.schema, has_blocks=True)
-        split = Split(parts, rows.schema, timeline)
-        split = split.with_columns(lambda frame: frame.withColumn("block", block), schema)
+        split = Split(parts, rows.schema, timeline).with_columns(
+            lambda frame: frame.withColumn("block", block),
+            schema,
+            ("training", "surplus", "history"),
+        )
         windows = await _windows(times, split.parts.history, timeline)
     _check_early_rows(parts.history.rows - windows.rows, timeline, settings)
     log.info("Horizon: %s%s", timeline.horizon, "" if settings.horizon else _HOW_INFERRED)

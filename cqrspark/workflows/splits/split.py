@@ -1,6 +1,6 @@
 """The second step of a fit: the split that its settings ask for, checked before any training."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,7 +19,6 @@ from cqrspark.spark.aggregates import aggregate
 from cqrspark.spark.caching import Cache
 from cqrspark.spark.checksum import Part
 from cqrspark.spark.counting import total_key_squares
-from cqrspark.transforms.series.columns import SERIES_COLUMNS
 from cqrspark.warning import warn
 from cqrspark.workflows.rows.keys import with_keyless_apart
 from cqrspark.workflows.rows.labelled import LabelledRows
@@ -30,6 +29,8 @@ from cqrspark.workflows.splits.cutting import Cut, all_calibrate, cut_rows
 _DEFAULT_CAP, _MEMORY_BUDGET = 1_000_000, 800_000_000
 # Spark counts a little more than the rows' own bytes against `spark.driver.maxResultSize`.
 _SHARE_OF_RESULT_LIMIT = 0.8
+# Series add at most about so many columns. Their seasons are not known yet when the rows are cut.
+_SERIES_COLUMNS = 50
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,10 @@ class Split:
     schema: Schema
     timeline: Timeline | None = None
 
-    def with_columns(self, add: Callable[[DataFrame], DataFrame], schema: Schema) -> "Split":
-        """With more columns in every part but the held-out one. `schema` names them."""
-        names = ("training", "surplus", "beside_surplus", "calibration", "history")
+    def with_columns(
+        self, add: Callable[[DataFrame], DataFrame], schema: Schema, names: Iterable[str]
+    ) -> "Split":
+        """With more columns in the parts of these `names`. `schema` says which they are."""
         parts = {name: getattr(self.parts, name) for name in names}
         changed: Any = {name: replace(part, frame=add(part.frame)) for name, part in parts.items()}
         return replace(self, parts=self.parts._replace(**changed), schema=schema)
@@ -77,8 +79,8 @@ async def row_cap(rows: LabelledRows, settings: Settings) -> int:
     """The most rows that may train on the driver. Text features cost a query for their lengths."""
     if settings.max_train_rows:
         return settings.max_train_rows
-    schema, added = rows.schema, SERIES_COLUMNS if settings.series_cols else ()
-    row_bytes = 32 + 8 * (width_of(*schema.features) + len(added))
+    schema, added = rows.schema, _SERIES_COLUMNS if settings.series_cols else 0
+    row_bytes = 32 + 8 * (width_of(*schema.features) + added)
     if texts := [schema.column_of(f.name) for f in schema.features if f.kind == "text"]:
         lengths = (F.try_divide(F.sum(F.octet_length(name)), F.count("*")) for name in texts)
         row_bytes += sum(int(mean or 0) for mean in await aggregate(rows.usable, *lengths))

@@ -17,7 +17,7 @@ from cqrspark.learners.bands import BandModel
 from cqrspark.progress import step
 from cqrspark.saved.forecaster import Forecaster
 from cqrspark.settings import Settings
-from cqrspark.transforms.series.follower import Follower
+from cqrspark.transforms.series.config import SeriesConfig
 from cqrspark.workflows.splits.folds import Folds
 from cqrspark.workflows.splits.split import Split
 from cqrspark.workflows.train.findings import Findings, log_reading, time_findings, warn_of_findings
@@ -33,10 +33,12 @@ class FoldForecaster:
     Attributes:
         by_block: The models, by the block that they score.
         added: The names of the series' columns, which the rows bring along.
+        series: What has been decided about the series, if there are any.
     """
 
     by_block: Mapping[int, Forecaster]
     added: tuple[str, ...]
+    series: SeriesConfig | None
 
     @property
     def _first(self) -> Forecaster:
@@ -60,7 +62,12 @@ class FoldForecaster:
                 edges[:, :, rows], _, part, _ = model.forecast(own, [own[n] for n in self.added])
                 if curve and part:
                     curve.knots[:, rows] = part.knots
-        return Forecast(Band(*edges), np.zeros(batch.rows, bool), curve, first.limits(batch))
+        band = Band(*edges)
+        if self.series:
+            band = self.series.target.never_flat(
+                band, np.array([*map(batch.__getitem__, self.added)]).T
+            )
+        return Forecast(band, np.zeros(batch.rows, bool), curve, first.limits(batch))
 
 
 class TrainedFolds(NamedTuple):
@@ -80,15 +87,15 @@ class TrainedFolds(NamedTuple):
 
 
 async def start_training(
-    split: Split, settings: Settings, follower: Follower | None, tasks: int
+    split: Split, settings: Settings, series: SeriesConfig | None, tasks: int
 ) -> Trainer:
     """Fit the preprocessing on the training rows: on the driver, unless there are `tasks`."""
     trainer: Trainer
     with step(f"Preparing {split.parts.training.rows:,} training rows"):
         if tasks:
-            trainer = await WorkerTrainer.of(split, settings, follower, tasks)
+            trainer = await WorkerTrainer.of(split, settings, series, tasks)
         else:
-            trainer = await DriverTrainer.of(split, settings, follower)
+            trainer = await DriverTrainer.of(split, settings, series)
     log_reading(trainer.preprocessing)
     return trainer
 
@@ -129,9 +136,8 @@ async def train_folds(trainer: Trainer, folds: Folds) -> TrainedFolds:
         if fold.scores and fold.end is not None
     }
     facts["backtest"] = {**time_findings(preprocessing), "origins": len(by_block)}
-    return TrainedFolds(
-        final, FoldForecaster(by_block, preprocessing.schema.added), last.rule, facts
-    )
+    scoring = FoldForecaster(by_block, preprocessing.schema.added, preprocessing.series)
+    return TrainedFolds(final, scoring, last.rule, facts)
 
 
 def given_quantiles(schema: Schema, settings: Settings) -> TrainedFolds:

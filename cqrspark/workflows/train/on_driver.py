@@ -12,7 +12,7 @@ from cqrspark.settings import Settings
 from cqrspark.spark.aggregates import collect
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.transforms.entities.transform import Entities, SumsByBlock
-from cqrspark.transforms.series.follower import Follower
+from cqrspark.transforms.series.config import SeriesConfig
 from cqrspark.workflows.splits.folds import Fold, folds_of
 from cqrspark.workflows.splits.split import Split
 from cqrspark.workflows.train.latest_rows import check_latest_rows
@@ -36,13 +36,13 @@ class DriverTrainer:
 
     @classmethod
     async def of(
-        cls, split: Split, settings: Settings, follower: Follower | None
+        cls, split: Split, settings: Settings, series: SeriesConfig | None
     ) -> "DriverTrainer":
         """Collect the training part, and fit the preprocessing on it."""
         part, schema = split.parts.training, training_schema(split.schema, settings)
         table = await collect_part(part, schema)
         rows_per_sample = 1 + split.parts.surplus.rows / part.rows
-        how = folds_of(split.timeline), driver_threads(), rows_per_sample, follower
+        how = folds_of(split.timeline), driver_threads(), rows_per_sample, series
         return cls(part, *Preprocessing.fit(table, schema, settings, *how))
 
     async def entity_sums(self, entities: Entities) -> SumsByBlock:

@@ -21,7 +21,7 @@ from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.one_task import in_one_task, task_sample_rows
 from cqrspark.storable import to_plain
 from cqrspark.transforms.entities.transform import Entities, SumsByBlock
-from cqrspark.transforms.series.follower import Follower
+from cqrspark.transforms.series.config import SeriesConfig
 from cqrspark.workflows.splits.folds import Fold, folds_of
 from cqrspark.workflows.splits.split import Split
 from cqrspark.workflows.train.model import FrozenHyperparameters, train_model
@@ -39,14 +39,14 @@ class WorkerTrainer:
 
     @classmethod
     async def of(
-        cls, split: Split, settings: Settings, follower: Follower | None, tasks: int
+        cls, split: Split, settings: Settings, series: SeriesConfig | None, tasks: int
     ) -> "WorkerTrainer":
         """Fit the preprocessing on a sample of the training part, in one task."""
         part, schema = split.parts.training, training_schema(split.schema, settings)
         folds, total = folds_of(split.timeline), part.rows
 
         def work(table: pa.Table) -> Preprocessing:
-            how = folds, 1, total / len(table), follower
+            how = folds, 1, total / len(table), series
             return Preprocessing.fit(table.sort_by("draw"), schema, settings, *how)[0]
 
         draw = F.xxhash64("hash", "position").alias("draw")

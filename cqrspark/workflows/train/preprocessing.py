@@ -18,7 +18,7 @@ from cqrspark.learners.interface import TrainingSet
 from cqrspark.settings import Settings
 from cqrspark.transforms.entities.transform import Entities, SumsByBlock
 from cqrspark.transforms.label import target_in
-from cqrspark.transforms.series.follower import Follower
+from cqrspark.transforms.series.config import SeriesConfig
 from cqrspark.transforms.target import Target
 from cqrspark.transforms.time.features import time_features_in
 from cqrspark.transforms.transform import (
@@ -40,6 +40,7 @@ class Preprocessing:
         encoding: How their features become a matrix.
         transforms: Each fold's fitted transforms, in the order in which the folds train.
         rule: The conformity score and the label's limits, before tuning gives it a floor.
+        series: With `series_cols`, what has been decided about the series.
     """
 
     settings: Settings
@@ -47,6 +48,7 @@ class Preprocessing:
     encoding: Encoding
     transforms: Mapping[Fold, Transforms]
     rule: Rule
+    series: SeriesConfig | None = None
 
     @classmethod
     def fit(
@@ -57,7 +59,7 @@ class Preprocessing:
         folds: Sequence[Fold] = (Fold(),),
         threads: int = 1,
         rows_per_sample: float = 1.0,
-        follower: Follower | None = None,
+        series: SeriesConfig | None = None,
     ) -> tuple["Preprocessing", TrainingSet]:
         """The preprocessing, and the table as its encoding reads it. Entities have no sums yet.
 
@@ -66,19 +68,19 @@ class Preprocessing:
         Args:
             table: The training rows or a sample of them, with the columns of `training_columns`.
             rows_per_sample: How many rows of the training part each of the table's stands for.
-            follower: With `series_cols`, the rule by which the series are followed.
+            series: With `series_cols`, what has been decided about the series.
         """
         from threadpoolctl import threadpool_limits
 
         columns = schema.batch(table.column, None).features
-        kept_ids = columns if settings.feature_cols else follower.inputs if follower else ()
+        kept_ids = columns if settings.feature_cols else series.reader.inputs if series else ()
         encoding = read_encoding(
             columns, schema.features, schema.time_zone, rows_per_sample, kept_ids
         )
         data = _training_set(table, schema, encoding, settings.seed, threads)
         with threadpool_limits(threads, "blas"):
             first = FoldRows(
-                folds[0].training_rows(data), encoding, settings, rows_per_sample, None, follower
+                folds[0].training_rows(data), encoding, settings, rows_per_sample, None, series
             )
             if schema.has_blocks and schema.time:
                 times = time_features_in(encoding, first.data, settings, schema.time.is_calendar)
@@ -89,7 +91,7 @@ class Preprocessing:
         hashed = [name for transform in fitted for name in transform.hashed_features]
         rule = _rule(settings, target_in(fitted), first.data)
         encoding, data = without_unused_hashes(encoding, data, hashed)
-        return cls(settings, schema, encoding, transforms, rule), data
+        return cls(settings, schema, encoding, transforms, rule, series), data
 
     def training_set(self, table: pa.Table, threads: int) -> TrainingSet:
         """Any rows with the columns of `training_columns`, as the encoding reads them."""

@@ -7,15 +7,18 @@ If any two rows of a bundle have the correlation r, the variance of their total 
 Calibration makes the band right on average whatever r is. A good r makes it right for every size.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cqrspark.conformal.calibration import Calibration
+from cqrspark.conformal.columns import QUANTILE, RowOutputs, interval_values
 from cqrspark.conformal.forecast import Band, Limits
+from cqrspark.conformal.outputs.totals.one_sided import TotalQuantiles
 from cqrspark.conformal.outputs.totals.sizes import BundleSizes
-from cqrspark.conformal.rule import Intervals, Rule
+from cqrspark.conformal.rule import Rule
 from cqrspark.storable import check, storable
 
 # One bundle in so many is set aside to learn the correlation from.
@@ -108,25 +111,43 @@ class CalibratedTotals:
         togetherness: The correlation within a bundle. The saved format fixes this name.
         calibration: The corrections, for which each bundle was one calibration row.
         sizes: The sizes of the history's bundles. A model of format 2 has none.
+        one_sided: The bounds of the setting `quantiles`. A model of format 2 has none.
     """
 
     togetherness: BundleCorrelation
     calibration: Calibration
     sizes: BundleSizes | None = None
+    one_sided: TotalQuantiles | None = None
 
-    def intervals(
-        self, sums: BundleSums, groups: Any | None, of_rows: Rule, own: Limits
-    ) -> tuple[Intervals, np.ndarray]:
-        """The bundles' intervals, and a mask of those that take the pooled correction.
+    @property
+    def quantile_names(self) -> list[str]:
+        """The names of the one-sided bounds' columns, without the user's prefix."""
+        return [*map(QUANTILE.name, self.one_sided.quantiles if self.one_sided else ())]
+
+    def outputs(
+        self,
+        sums: BundleSums,
+        groups: Any | None,
+        levels: Sequence[float],
+        of_rows: Rule,
+        own: Limits,
+    ) -> RowOutputs:
+        """The bundles' intervals and one-sided bounds.
 
         Args:
             groups: Each bundle's group as Arrow text, if totals have groups.
+            levels: The coverage levels.
             of_rows: A rule with the limits that the user gave for every row.
             own: The sums of each row's own limits.
         """
-        corrections, pooled = self.calibration.for_rows(groups)
-        band = self.togetherness.band(sums, len(self.calibration.working_levels))
-        *numbers, collapsed = self.calibration.rule.intervals(band, corrections)
+        (corrections, pooled), rule = self.calibration.for_rows(groups), self.calibration.rule
+        band = self.togetherness.band(sums, len(levels))
+        intervals = rule.intervals(band, corrections)
+        values = interval_values(intervals, levels)
+        if self.one_sided:
+            bounds, is_pooled = self.one_sided.bounds(band, groups, rule)
+            values |= zip(self.quantile_names, bounds, strict=True)
+            pooled = pooled | is_pooled
         limits = sums.rows * of_rows.lowest, sums.rows * of_rows.highest
-        prediction, lower, upper = (own.clip(np.clip(each, *limits)) for each in numbers)
-        return Intervals(prediction, lower, upper, collapsed), pooled
+        values = {name: own.clip(np.clip(each, *limits)) for name, each in values.items()}
+        return RowOutputs(values, pooled, collapsed=intervals.collapsed)

@@ -7,16 +7,21 @@ from typing import Any
 import numpy as np
 
 from cqrspark.conformal.adaptation import adapted
+from cqrspark.conformal.calibration import Calibration
 from cqrspark.conformal.calibrator import CalibrationContext, Calibrator
+from cqrspark.conformal.columns import QUANTILE
 from cqrspark.conformal.corrections import correct
 from cqrspark.conformal.forecast import Forecast
 from cqrspark.conformal.guarantee import Guarantee
 from cqrspark.conformal.outputs.totals.bundles import CalibratedTotals
+from cqrspark.conformal.outputs.totals.one_sided import TotalQuantiles
+from cqrspark.conformal.ranks import one_sided_levels
 from cqrspark.conformal.rule import Rule
-from cqrspark.conformal.scored_rows import score_names
+from cqrspark.conformal.scored_rows import ScoredRows, score_names
 from cqrspark.conformal.snapping import TiedLabels
 from cqrspark.data.batch import Batch
 from cqrspark.errors import DataError, SourceChangedError
+from cqrspark.spark.deferred import together
 from cqrspark.warning import warn
 
 # A bundle's band is never flat, so its width needs no floor in the label's unit.
@@ -30,12 +35,14 @@ class TotalsCalibrator(Calibrator):
     Attributes:
         guarantee: It counts keys only if they are coarser than the bundles.
         by_group: Whether each bundle lies in one group.
+        quantiles: The setting, ascending.
     """
 
     position = 30
 
     guarantee: Guarantee
     by_group: bool
+    quantiles: tuple[float, ...]
 
     @classmethod
     def of(cls, settings: Any) -> "TotalsCalibrator | None":
@@ -43,7 +50,7 @@ class TotalsCalibrator(Calibrator):
             return None
         has_coarser_keys = settings.key_cols == settings.counted_keys
         guarantee = replace(settings.guarantee, counts_keys=has_coarser_keys)
-        return cls(guarantee, settings.totals_have_groups)
+        return cls(guarantee, settings.totals_have_groups, settings.quantiles or ())
 
     async def prepared(
         self, rows: Any, earlier: Mapping[str, Any], adapts: bool
@@ -74,13 +81,59 @@ class TotalsCalibrator(Calibrator):
                 raise
             warn(f"The totals keep their earlier corrections: {too_few}")
             return {"totals": before}
+        found, one_sided = await together(
+            self._intervals(bundles, rule, context, before),
+            self._one_sided(bundles, rule, context, before),
+        )
+        return {"totals": CalibratedTotals(correlation, found, sizes, one_sided)}
+
+    async def _intervals(
+        self,
+        bundles: ScoredRows,
+        rule: Rule,
+        context: CalibrationContext,
+        before: CalibratedTotals | None,
+    ) -> Calibration:
         names = score_names((*rule.shape, len(self.guarantee.coverage)))
-        if before and context.adaptation:
-            batch = await context.adaptation.measured(bundles, names, before.calibration)
-            found = await adapted(bundles, names, rule, self.guarantee, before.calibration, batch)
-        else:
-            found = await correct(bundles, names, rule, self.guarantee)
-        return {"totals": CalibratedTotals(correlation, found, sizes)}
+        if not (before and context.adaptation):
+            return await correct(bundles, names, rule, self.guarantee)
+        batch = await context.adaptation.measured(bundles, names, before.calibration)
+        return await adapted(bundles, names, rule, self.guarantee, before.calibration, batch)
+
+    async def _one_sided(
+        self,
+        bundles: ScoredRows,
+        rule: Rule,
+        context: CalibrationContext,
+        before: CalibratedTotals | None,
+    ) -> TotalQuantiles | None:
+        """A recalibration keeps the fit's quantiles, so that the totals keep their columns."""
+        earlier = before.one_sided if before else None
+        wanted = self.quantiles if not before else earlier.quantiles if earlier else ()
+        size = bundles.independent if self.guarantee.confidence else bundles.rows
+        served = tuple(
+            p for p in wanted if self._promise((round(max(p, 1 - p), 12),)).are_enough(size)
+        )
+        if lacking := ", ".join(QUANTILE.name(p) for p in wanted if p not in served):
+            what = "keep their earlier one-sided bounds" if before else f"get no {lacking}"
+            warn(
+                f"The totals {what}: {size:,} whole bundles are too few for {lacking}. Use more "
+                "bundles, or quantiles nearer to 0.5."
+            )
+        if not served or (before and lacking):
+            return earlier
+        context, steps = replace(context, earlier=earlier.sides if earlier else {}), {}
+        for side, levels in one_sided_levels(served).items():
+            # The rule matters only for its limit of zero, which may cost a lower bound one rank.
+            own = Rule(never_negative=rule.never_negative) if side == "lower" else Rule()
+            names = np.full((1, 1, len(levels)), side, object)
+            steps[side] = context.corrected(side, bundles, names, own, self._promise(levels))
+        return TotalQuantiles(
+            served, **dict(zip(steps, await together(*steps.values()), strict=True))
+        )
+
+    def _promise(self, levels: tuple[float, ...]) -> Guarantee:
+        return replace(self.guarantee, coverage=levels, symmetric=True)
 
 
 def _rule_of_totals(of_rows: Rule) -> Rule:

@@ -15,6 +15,7 @@ from cqrspark.conformal.outputs.totals.bundles import (
     CalibratedTotals,
     bundles_aside,
 )
+from cqrspark.conformal.outputs.totals.one_sided import one_sided_scores
 from cqrspark.conformal.outputs.totals.sizes import BundleSizes, fewest_rows
 from cqrspark.conformal.ranks import independent_rows
 from cqrspark.conformal.rule import Rule
@@ -109,7 +110,9 @@ async def scored_bundles(
     guarantee.check_rows(part.rows, _REMEDY, part.independent)
     job, spark = _Job(correlation, rule, len(guarantee.coverage)), whole.sparkSession
     inputs = Batch(label=F.col("label"), others={name: F.col(name) for name in BundleSums._fields})
-    outputs = dict.fromkeys(score_names((*rule.shape, job.levels)).flat, "double")
+    outputs = dict.fromkeys(
+        [*score_names((*rule.shape, job.levels)).flat, "lower", "upper"], "double"
+    )
     result = batch_column(spark, _bundle_scores, shipping.shipped(spark, job), inputs, outputs)
     scored = whole.withColumns({"result": result, "flat": F.lit(False), "outside": F.lit(False)})
     scored = scored.select(*kept_columns_of(schema), "flat", "outside", "result.*")
@@ -125,7 +128,8 @@ class _Job(NamedTuple):
 
 def _bundle_scores(job: _Job, batch: Batch) -> dict[str, np.ndarray]:
     band = job.correlation.band(BundleSums(*batch.other_values), job.levels)
-    return named_scores(job.rule.conformity(band, batch.labels))
+    scores = named_scores(job.rule.conformity(band, batch.labels))
+    return scores | one_sided_scores(band, batch.labels, job.rule)
 
 
 def _whole_bundles(scores: SparkScores, schema: Schema) -> DataFrame:

@@ -90,11 +90,6 @@ def test_recalibration_brings_the_series_up_to_date_once(spark, nightly, tmp_pat
     np.testing.assert_array_equal(in_spark["upper_90"], found["upper_90"])
 
 
-def test_labels_from_before_a_series_memory_are_left_out(spark, nightly, caplog):
-    assert nightly.recalibrate(frame(spark, on(0).assign(t=-DAYS), 1)).id == nightly.id
-    assert "300 of these rows are left out" in caplog.text
-
-
 @pytest.mark.slow
 def test_labels_that_come_late_and_out_of_order(spark, nightly):
     def after(days):
@@ -104,8 +99,7 @@ def test_labels_that_come_late_and_out_of_order(spark, nightly):
         return scored(model, on(DAYS + 3))
 
     in_order, shuffled = after([0, 1, 2]), after([2, 0, 2, 1])
-    moved = (in_order["prediction"] - shuffled["prediction"]).abs() / SCALES[in_order.index]
-    assert moved.median() < 0.05
+    np.testing.assert_array_equal(in_order["prediction"], shuffled["prediction"])
     assert covered(shuffled) == pytest.approx(0.9, abs=0.05)
 
 
@@ -132,7 +126,7 @@ def test_a_features_effect_is_part_of_the_level_in_training_as_in_scoring(spark)
 def test_no_series_is_cut_between_two_chunks(monkeypatch):
     monkeypatch.setattr(in_spark, "_CHUNK_ROWS", 3)
     batches = [[1, 1, 2], [], [2, 2, 2], [2, 3, 3], [3, 4, 5, 5], [5]]
-    chunks = in_spark._whole_series(pa.RecordBatch.from_pydict({"id": ids}) for ids in batches)
+    chunks = in_spark.whole_series(pa.RecordBatch.from_pydict({"id": ids}) for ids in batches)
     found = [chunk["id"].to_pylist() for chunk in chunks]
     assert found == [[1, 1, 2, 2, 2, 2, 2], [3, 3, 3, 4], [5, 5, 5]]
 

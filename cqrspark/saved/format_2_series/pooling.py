@@ -5,8 +5,8 @@ from statistics import NormalDist
 
 import numpy as np
 
+from cqrspark.saved.format_2_series.kernel import COUNT, ERRORS, FAST, MEAN, SLOW, SQUARE
 from cqrspark.storable import check, storable
-from cqrspark.transforms.series.kernel import COUNT, ERRORS, FAST, MEAN, SLOW, SQUARE
 
 # So many series are enough to show what they have in common.
 _MOST_SERIES = 100_000

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from cqrspark.conformal.forecast import Band
 from cqrspark.lookup import Lookup
-from cqrspark.storable import check, check_array, storable
-from cqrspark.transforms.series.follower import Follower, Reading
-from cqrspark.transforms.series.kernel import (
+from cqrspark.saved.format_2_series.columns import SCALE, SERIES_COLUMNS
+from cqrspark.saved.format_2_series.follower import Follower, Reading
+from cqrspark.saved.format_2_series.kernel import (
     COUNT,
     FAST,
     MEAN,
@@ -21,10 +22,15 @@ from cqrspark.transforms.series.kernel import (
     TIME,
     WIDTH,
 )
-from cqrspark.transforms.series.pooling import SeriesPool
+from cqrspark.saved.format_2_series.pooling import SeriesPool
+from cqrspark.storable import check, check_array, storable
 
 # A series takes 64 bytes of the model.
-MAX_SERIES = 1_000_000
+_MAX_SERIES = 1_000_000
+# Each side of a band is at least this share of its series' scale.
+_LEAST_SIDE = 0.02
+# On the log scale that side is a share of the median, and stops here to keep the band positive.
+_MOST_LOG_SIDE = 0.5
 # Only these columns of a state need a double. The step follows from the time, and is not stored.
 _EXACT = [TIME, FAST + MEAN]
 _ROUGH = [column for column in range(WIDTH) if column not in (*_EXACT, STEP)]
@@ -63,7 +69,7 @@ class SeriesTable:
         Past the limit, those silent for longest are dropped. `coverage` is the highest level.
         """
         ids, states, seen = ends
-        kept = np.lexsort([ids, -states[:, TIME]])[:MAX_SERIES]
+        kept = np.lexsort([ids, -states[:, TIME]])[:_MAX_SERIES]
         kept = kept[np.argsort(ids[kept])]
         states = states[kept]
         pool = SeriesPool.of(states, follower.target.least is not None, coverage)
@@ -72,6 +78,24 @@ class SeriesTable:
         states[:, SQUARE] = np.sqrt(states[:, SQUARE]) / pool.least
         rough = np.clip(states[:, _ROUGH], -1e38, 1e38).astype(np.float32, order="C")
         return cls(follower, pool, ids[kept], states[:, _EXACT].copy(), rough, seen[kept])
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The features that name a series."""
+        return self.follower.names
+
+    @property
+    def inputs(self) -> list[str]:
+        """The names of all the features that it reads."""
+        return self.follower.inputs
+
+    @property
+    def column_names(self) -> tuple[str, ...]:
+        """The names of the `columns`."""
+        return SERIES_COLUMNS
+
+    def __str__(self) -> str:
+        return f"{len(self.ids):,} of {', '.join(self.names)}"
 
     @cached_property
     def _lookup(self) -> Lookup:
@@ -96,6 +120,18 @@ class SeriesTable:
         columns = self.follower.columns(self.states(reading.ids)[0], reading.times, self.pool)
         columns[0] += reading.effects
         return columns
+
+    def never_flat(self, band: Band, features: np.ndarray) -> Band:
+        """The band, widened where it has no width. It is the unit of a series' correction."""
+        low, median, high = band
+        side = _LEAST_SIDE * features[:, SCALE]
+        if self.follower.target.least is not None:
+            side = np.minimum(side, _MOST_LOG_SIDE) * median
+        return Band(np.minimum(low, median - side), median, np.maximum(high, median + side))
+
+    def is_too_early(self, features: np.ndarray) -> np.ndarray:
+        """No row is, since every row gets its series' latest level."""
+        return np.zeros(len(features), bool)
 
     def is_unknown(self, by_name: Mapping[str, Any]) -> np.ndarray:
         """The rows whose series has had no label, from the features' Arrow forms."""

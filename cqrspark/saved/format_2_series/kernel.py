@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cqrspark.kernel_cache import kernel
+from cqrspark.transforms.series.labels import changes
 
 # The columns of a state. Each of two memories, a fast and a slow one, has a decayed count of rows,
 # their mean, and their mean age in steps. The errors have a decayed count and a mean square.
@@ -40,26 +41,16 @@ class StepSums(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        series: np.ndarray,
-        step: np.ndarray,
-        time: np.ndarray,
-        value: np.ndarray,
-        cut: np.ndarray,
-    ) -> tuple["StepSums", np.ndarray]:
-        """Sum up sorted rows, and also return each row's cell. A cell ends where `cut` changes."""
-        starts = changes(series, step, cut)
+        cls, series: np.ndarray, step: np.ndarray, time: np.ndarray, value: np.ndarray
+    ) -> "StepSums":
+        """Sum up rows that are sorted by series and then by time."""
+        starts = changes(series, step)
         cell = np.cumsum(starts) - 1
         count = np.bincount(cell).astype(float)
         mean = np.bincount(cell, value) / count
         variance = np.bincount(cell, np.square(value - mean[cell])) / count
         latest = np.maximum.reduceat(time, np.flatnonzero(starts))
-        return cls(series[starts], step[starts], latest, count, mean, variance), cell
-
-
-def changes(*columns: np.ndarray) -> np.ndarray:
-    """A mask of the first row, and of those that differ in any column from the row before."""
-    return np.append(True, np.any([each[1:] != each[:-1] for each in columns], axis=0))
+        return cls(series[starts], step[starts], latest, count, mean, variance)
 
 
 @kernel
@@ -71,9 +62,8 @@ def advance(
     trend: float,
     steady: float,
     growth: np.ndarray,
-    before: np.ndarray,
 ) -> None:
-    """Update `states` and `seen` in place, and write the state that each cell met to `before`.
+    """Update `states` and `seen` in place.
 
     Bit k of `seen` says that a series had a label k steps before its latest. The other arguments
     are those of `Memory`.
@@ -81,8 +71,6 @@ def advance(
     for i in range(len(cells.series)):
         own, count, value = cells.series[i], cells.rows[i], cells.mean[i]
         state = states[own]
-        for column in range(WIDTH):
-            before[i, column] = state[column]
         if state[FAST + COUNT] == 0:
             state[TIME], state[STEP] = cells.time[i], cells.step[i]
         gap = cells.step[i] - state[STEP]

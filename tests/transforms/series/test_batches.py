@@ -57,7 +57,7 @@ def renewed(model, spark, tmp_path_factory):
     batch, path = on(56).copy(), str(tmp_path_factory.mktemp("batch") / "rows")
     batch.loc[batch.index[:2], "t"] = ["2042-01-01", None]
     frame(spark, batch, 1).write.parquet(path)
-    assert len(model._contents.source.series.follower.inputs) > 24
+    assert len(model._contents.source.series.inputs) > 24
     with temporary_conf(spark, DEFAULT_PLANNER):
         return model.recalibrate(spark.read.parquet(path))
 

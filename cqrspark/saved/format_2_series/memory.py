@@ -1,30 +1,15 @@
 """How quickly a series forgets, and what its state says of a later step."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
+from cqrspark.saved.format_2_series import kernel
+from cqrspark.saved.format_2_series.kernel import AGE, FAST, MEAN, SLOW, STEP, StepSums
 from cqrspark.storable import check, check_array, storable
-from cqrspark.transforms.series import kernel
-from cqrspark.transforms.series.kernel import AGE, FAST, MEAN, SLOW, STEP, WIDTH, StepSums, changes
 
 # Months are unequal, so a time may come early by this share of a step and still count for it.
 _EARLY = 0.25
-
-
-class Walk(NamedTuple):
-    """The result of taking cells into their series. `kernel.py` names a state's columns.
-
-    Attributes:
-        known: For each cell, its series' state when the cell's period began, (cells, WIDTH).
-        states: Each series' state at the end, (series, WIDTH).
-        seen: For each series, the bits that say which of its latest steps had a label.
-    """
-
-    known: np.ndarray
-    states: np.ndarray
-    seen: np.ndarray
 
 
 @storable("memory")
@@ -65,23 +50,14 @@ class Memory:
         return float(slow - fast)
 
     def walk(
-        self,
-        cells: StepSums,
-        periods: np.ndarray,
-        states: np.ndarray | None = None,
-        seen: np.ndarray | None = None,
-    ) -> Walk:
-        """Take the cells into these `states` and `seen`, or into empty ones. Neither is changed.
-
-        `periods` gives each cell's period. Within a series, the cells of a period stand together.
-        """
-        count, before = cells.series[-1] + 1, np.empty((len(periods), WIDTH))
-        states = np.zeros((count, WIDTH)) if states is None else np.array(states, order="C")
-        seen = np.zeros(count, np.int64) if seen is None else seen.copy()
-        how = self.decays, float(self.trend), self.steady, self.growth
-        kernel.advance(cells, states, seen, *how, before)
-        starts = changes(cells.series, periods)
-        return Walk(before[np.flatnonzero(starts)[np.cumsum(starts) - 1]], states, seen)
+        self, cells: StepSums, states: np.ndarray, seen: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Copies of the series' `states` and bits of `seen` that have taken in the cells."""
+        states, seen = np.array(states, order="C"), seen.copy()
+        kernel.advance(
+            cells, states, seen, self.decays, float(self.trend), self.steady, self.growth
+        )
+        return states, seen
 
     def expected(self, states: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """The value that each state expects at a step, as (rows,).

@@ -2,21 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from cqrspark.data.encoding import Encoding
-from cqrspark.data.kind import doubles
-from cqrspark.data.text.hashing import identities, row_hashes
 from cqrspark.learners.rounding import rounded
+from cqrspark.saved.format_2_series.kernel import COUNT, FAST, MEAN, SLOW
+from cqrspark.saved.format_2_series.memory import Memory
+from cqrspark.saved.format_2_series.pooling import SeriesPool
 from cqrspark.storable import check, storable
-from cqrspark.transforms.series.columns import LEVEL, SCALE, SERIES_COLUMNS
 from cqrspark.transforms.series.effects import Effects
-from cqrspark.transforms.series.kernel import COUNT, FAST, MEAN, SLOW
-from cqrspark.transforms.series.memory import Memory
-from cqrspark.transforms.series.pooling import SeriesPool
+from cqrspark.transforms.series.reader import series_ids
 from cqrspark.transforms.target import Target
 
 # Values are clipped here, since their squares have to be finite.
@@ -40,15 +37,6 @@ class Reading(NamedTuple):
     times: np.ndarray
     effects: np.ndarray
     features: np.ndarray
-
-
-def series_ids(columns: list[Any], identity: str) -> np.ndarray:
-    """Hash the Arrow forms of `series_cols` to an id for each row. Saved models depend on it."""
-    texts = pa.string(), pa.large_string()
-    values = [
-        identities(each, identity) if each.type in texts else doubles(each) for each in columns
-    ]
-    return row_hashes(values).view(np.int64)
 
 
 @storable("follower")
@@ -76,15 +64,8 @@ class Follower:
     effects: Effects | None = None
     identity: str | None = None
 
-    column_names: ClassVar[tuple[str, ...]] = SERIES_COLUMNS
-
     def __post_init__(self) -> None:
         check(self.names and 0 <= self.time_column < len(self.encoding.categories), "series")
-
-    @property
-    def baseline_columns(self) -> tuple[int, int]:
-        """The places of a series' level and scale, counted from the end of the matrix."""
-        return LEVEL, SCALE
 
     @property
     def inputs(self) -> list[str]:

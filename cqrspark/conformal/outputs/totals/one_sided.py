@@ -1,0 +1,72 @@
+"""One-sided bounds on a bundle's total, such as the stock for a lead time.
+
+A total's score is its distance above its band's middle, in that band's half widths. A lower bound
+is calibrated as an upper bound of the negated total.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cqrspark.conformal.calibration import Calibration
+from cqrspark.conformal.forecast import Band
+from cqrspark.conformal.rule import Rule
+from cqrspark.storable import check, storable
+
+# A bound is raised by this share of its size, so that rounding loses no total that ties with it.
+_ROUNDING = 1e-12
+
+
+def one_sided_scores(band: Band, totals: np.ndarray, rule: Rule) -> dict[str, np.ndarray]:
+    """The scores `lower` and `upper` of totals of (bundles,)."""
+    (down, up), middle, half = rule.to_reach(totals), band.median[0], _half_width(band)
+    return {"lower": (middle - down) / half, "upper": (up - middle) / half}
+
+
+@storable("total_quantiles")
+@dataclass(frozen=True)
+class TotalQuantiles:
+    """The corrections of the bounds under the median, and of those from it up.
+
+    Attributes:
+        quantiles: Those that the bundles were enough for, ascending.
+    """
+
+    quantiles: tuple[float, ...]
+    lower: Calibration | None = None
+    upper: Calibration | None = None
+
+    def __post_init__(self) -> None:
+        levels = sum(len(each.working_levels) for each in self.sides.values())
+        check(levels == len(self.quantiles), "quantiles")
+
+    @property
+    def sides(self) -> Mapping[str, Calibration]:
+        """The sides that have a quantile, by name."""
+        return {name: side for name in ("lower", "upper") if (side := getattr(self, name))}
+
+    def bounds(self, band: Band, groups: Any | None, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds as (quantiles, bundles), and a mask of the bundles whose bound is pooled.
+
+        Args:
+            groups: Each bundle's group as Arrow text, if totals have groups.
+            rule: That of the totals' intervals.
+        """
+        found: list[np.ndarray] = []
+        pooled = np.array(False)
+        for side, sign in ((self.upper, 1), (self.lower, -1)):
+            if side:
+                corrections, is_pooled = side.for_rows(groups)
+                values = sign * band.median[0] + corrections[0, 0] * _half_width(band)
+                values += _ROUNDING * (np.abs(values) + np.abs(band.median[0]))
+                values, pooled = np.floor(values) if rule.is_whole else values, pooled | is_pooled
+                # A small group's levels, or the two sides, may cross. Moving outwards is safe.
+                values = np.maximum(values, -found[0][0]) if found else values
+                found.append((sign * np.maximum.accumulate(values))[::sign])
+        return np.maximum(np.concatenate(found[::-1]), rule.lowest) + 0.0, pooled
+
+
+def _half_width(band: Band) -> np.ndarray:
+    return np.maximum(band.high[0] - band.median[0], 1e-300)
