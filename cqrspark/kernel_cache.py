@@ -27,7 +27,7 @@ _DIGEST_BYTES = 32
 _sources: dict[str, tuple[Any, str]] = {}
 
 
-def kernel(function: Callable[..., None]) -> Any:
+def kernel(function: Callable[..., Any]) -> Any:
     """Decorate a function like Numba's `njit(nogil=True)`, and keep its machine code on disk."""
     compiled: Any = numba.njit(nogil=True)(function)
     compiled._cache = _Files(function)
@@ -35,7 +35,7 @@ def kernel(function: Callable[..., None]) -> Any:
 
 
 class _Files(caching.NullCache):
-    def __init__(self, function: Callable[..., None]) -> None:
+    def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
         # The sources are read now, since an upgrade may replace them before the first call.
         for value in filter(callable, _used_by(function)):
@@ -80,7 +80,7 @@ class _Files(caching.NullCache):
         return f"{function.__name__}-{hashlib.sha256(key.encode()).hexdigest()}"
 
 
-def _used_by(function: Callable[..., None]) -> list[Any]:
+def _used_by(function: Callable[..., Any]) -> list[Any]:
     return [function, *map(function.__globals__.get, function.__code__.co_names)]
 
 

@@ -28,13 +28,13 @@ class SeriesKey(NamedTuple):
     Attributes:
         names: The features whose values together name it.
         identity: How their texts are matched. See `text.hashing.identities`.
-        count: About how many series the history has.
+        size: About how many series the history has.
         values: For each of the names, about how many values it has.
     """
 
     names: tuple[str, ...]
     identity: str
-    count: int
+    size: int
     values: tuple[int, ...]
 
 

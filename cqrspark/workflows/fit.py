@@ -7,7 +7,6 @@ A function that is `async` waits for Spark, and `together` lets several wait for
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from datetime import datetime, timezone
-from functools import partial
 from typing import Any
 
 from pyspark.sql import DataFrame
@@ -80,9 +79,11 @@ async def fit(
             history = split.parts.history
             series, past = await read_series(history, split.schema, split.timeline, settings, cache)
             # Workers read the training rows once for each fold, and the driver only once.
-            add = (lambda rows: cache(past.for_training(rows))) if tasks else past.for_training
+            keep = cache if tasks else lambda rows: rows
             schema = replace(split.schema, added=past.names)
-            split = split.with_columns(add, schema, ("training", "surplus"))
+            split = split.with_columns(
+                lambda rows: keep(past.for_training(rows)), schema, ("training", "surplus")
+            )
 
         # Whether the table has entities decides who gets the rows beyond the cap.
         trainer = None
@@ -102,7 +103,7 @@ async def fit(
         del trainer  # Its rows are no longer needed.
 
         with step(f"Calibrating on {folds.calibration.rows:,} rows"), caching.scope() as own_cache:
-            add = partial(past.for_calibration, timeline=split.timeline) if past else None
+            add = past.for_calibration if past else None
             scores = score_rows(
                 to_score, trained.scoring, trained.rule, calibrators, own_cache, add
             )

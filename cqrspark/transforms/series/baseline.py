@@ -12,6 +12,7 @@ import numpy as np
 from cqrspark.conformal.forecast import Band
 from cqrspark.learners.rounding import rounded
 from cqrspark.storable import check, storable
+from cqrspark.warning import warn
 
 # These columns stand last in the matrix, so their places count from its end. No learner sees them.
 # `columns.py` says what they hold.
@@ -74,6 +75,15 @@ class PowerTransform:
     def times(self, values: np.ndarray, factor: float) -> np.ndarray:
         """The values of labels that are so many times as large, their shift included."""
         return values * factor ** (1 / self.root) if self.root else values + np.log(factor)
+
+    def warn_of_negative(self, labels: np.ndarray) -> None:
+        """Warn of labels that have come after the log was chosen, and that it cannot follow."""
+        if not self.root and (count := int((labels < 0).sum())):
+            warn(
+                f"{count:,} labels are negative, and the series are forecast on the log scale, "
+                "since no early label was. Mend them, or fit again with learner_params={'warp': "
+                "False}."
+            )
 
     def __str__(self) -> str:
         return {1: "the label", 3: "the label's cube root", 0: "the label's log"}[self.root]

@@ -60,14 +60,15 @@ def choose_config(
     """The configuration, and what the sample says of a new series.
 
     Args:
-        table: The sample's features, `label`, `block` and `hash`.
+        table: The sample's features, `label`, `block` and `hash`. Each row also has the `least`
+            label of all early rows, and whether every one `is_whole`.
         may_transform: Whether series may be forecast on their labels' root or log.
     """
     from threadpoolctl import threadpool_limits
 
     sample, config = _read(table, schema, timeline, settings)
     points = sample.data.features[:, 0] if config.reader.has_point else sample.data.label
-    least = min(sample.data.label.min(), points.min())
+    least = min(table["least"][0].as_py(), points.min())
     powers = _powers(sample.data.label, least, config.is_count)
     prior_power = None if config.reader.has_point else powers[-1]
 
@@ -134,7 +135,7 @@ def _read(
         has_spreads=bool(changes(ids, steps.of(times)).mean() < 1 - _COMMON),
     )
     groups, span = np.array([*groupings.values()]), steps.count_in(timeline.end - times.min())
-    has_kin = (groups * _SERIES_PER_KIN <= key.count) & (
+    has_kin = (groups * _SERIES_PER_KIN <= key.size) & (
         (1 + groups.cumsum()) * span <= MAX_KIN_CELLS
     )
     config = SeriesConfig(
@@ -143,15 +144,15 @@ def _read(
         lookback=1,
         periods=np.empty(0),
         reliabilities=np.empty(0),
-        kin_groupings=int(has_kin.sum()) if key.count > 1 else None,
-        is_count=bool(labels.min() >= 0 and (labels == np.rint(labels)).all()),
+        kin_groupings=int(has_kin.sum()) if key.size > 1 else None,
+        is_count=table["least"][0].as_py() >= 0 and table["is_whole"][0].as_py(),
         has_zeros=bool(labels.min() == 0 and (labels == 0).mean() >= _COMMON),
         prior_power=reader.power,
         pooled=PooledScale(),
     )
     hidden = time_features_in(encoding, data, settings, timeline.is_calendar).hidden(data)
     shown = np.setdiff1d(np.arange(width_of(*encoding.features)), hidden)
-    return Sample(data, reader.read(batch.features), shown, key.count), config
+    return Sample(data, reader.read(batch.features), shown, key.size), config
 
 
 def _groupings(
@@ -164,7 +165,7 @@ def _groupings(
     found = {
         n: c
         for n, c in zip(key.names, key.values, strict=True)
-        if 1 < c <= key.count / _SERIES_PER_GROUP
+        if 1 < c <= key.size / _SERIES_PER_GROUP
     }
     is_first = changes(ids)
     for name in (

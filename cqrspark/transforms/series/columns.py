@@ -15,10 +15,8 @@ neither tell the series apart nor the time. After them stand the `OWN_COLUMNS`:
 A row without an earlier label has its prior's mean and deviation in the last two.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -27,10 +25,10 @@ from cqrspark.transforms.series import summary as at
 from cqrspark.transforms.series.baseline import NEW, OWN_COLUMNS
 from cqrspark.transforms.series.config import SeriesConfig
 from cqrspark.transforms.series.kin import ALL_SERIES
-from cqrspark.transforms.series.labels import LabelTable, changes
+from cqrspark.transforms.series.labels import LabelTable
 from cqrspark.transforms.series.prior import SeriesPrior
 from cqrspark.transforms.series.reader import Reading
-from cqrspark.transforms.series.summary import Cells, Summaries, phase_count, phases, summarize
+from cqrspark.transforms.series.summarizer import Figures, Summarizer
 
 # A learner's column is cut to so many scales.
 _FARTHEST = 30.0
@@ -41,94 +39,15 @@ _CEILING = 5.0
 # The summaries of so many rows are held at a time, which bounds the memory that long seasons take.
 _CHUNK_PHASES = 1_000_000
 
-# These columns are the same at any step ahead, but for their unit.
-_DISTANCES = {"latest": at.LATEST, "middle_mean": at.MIDDLE_MEAN, "slow_mean": at.SLOW_MEAN}
-_CHANGES = {"latest_change": at.LATEST_CHANGE, "recent_change": at.RECENT_CHANGE}
-_TRENDS = {"middle_trend": at.MIDDLE_TREND, "slow_trend": at.SLOW_TREND}
-_ERRORS = {"fast_error": at.FAST_ERROR, "slow_error": at.SLOW_ERROR}
+# These figures are in the values' unit, and become columns in the row's scale.
+_DISTANCES = ("latest", "middle_mean", "slow_mean", "latest_change", "recent_change")
+# These do so too, once they are carried on to the row's step.
+_TRENDS = ("middle_trend", "slow_trend")
+# These have no unit, and are columns as they are. The last three serve only sales.
+_PLAIN = ("maturity", "usual_scale", "fast_error", "slow_error", "size", "zeros", "zero_run")
 # These matter most for the next step, and a tree learns that badly. So each comes a second time,
 # divided by the steps ahead.
 _FADING = ("latest", "latest_change", "recent_change", "kin_latest_change", "kin_recent_change")
-
-
-class _Known(NamedTuple):
-    """Some rows' summaries. `which` is each row's position among them."""
-
-    summaries: Summaries
-    which: np.ndarray
-
-    def figures(self) -> np.ndarray:
-        """The rows' figures, as (FIGURES, rows)."""
-        return np.ascontiguousarray(self.summaries.figures.take(self.which, axis=0).T)
-
-    def profile(self, steps: np.ndarray, periods: np.ndarray, season: int) -> np.ndarray:
-        """One season's planes at each row's step, as (PLANES, rows)."""
-        profiles, first = self.summaries.profiles, sum(map(phase_count, periods[:season]))
-        places = self.which * profiles.shape[1] + first + phases(steps, periods[season])
-        return profiles.reshape(-1, at.PLANES).take(places, axis=0).T
-
-    def trust(self, season: int) -> np.ndarray:
-        """The share of one season's profile that counts, as (rows,)."""
-        return self.summaries.seasons[self.which, season, at.TRUST]
-
-
-@dataclass(frozen=True)
-class Summarizer:
-    """Sums up the series of one table. It keeps each series' latest summary once it is needed."""
-
-    table: LabelTable
-    config: SeriesConfig
-    values_of: Callable[[LabelTable], np.ndarray]
-
-    def at(self, places: np.ndarray, origins: np.ndarray, most: np.ndarray | None = None) -> _Known:
-        """The summaries of series at their origins. A place of -1 gives an empty one.
-
-        Args:
-            most: For each row, how many labels it may look back on, if not the usual number.
-        """
-        table, lookback = self.table, self.config.lookback
-        if not len(table.ids):
-            return _Known(self._latest[0], np.zeros(len(places), np.int64))
-        if most is None and (origins >= self._latest_steps[places]).all():
-            summaries, is_done = self._latest
-            if len(wanted := np.unique(places[~is_done[places]])):
-                stops = table.stops[wanted]
-                found = self.between(np.maximum(table.starts[wanted], stops - lookback), stops)
-                for kept, new in zip(summaries, found, strict=True):
-                    kept[wanted] = new
-                is_done[wanted] = True
-            return _Known(summaries, np.where(places < 0, len(table.ids), places))
-        stops = np.where(places < 0, 0, table.stops_at(places, origins))
-        starts = np.maximum(table.starts[places], stops - (lookback if most is None else most))
-        order = np.lexsort([starts, stops])
-        is_first, which = changes(stops[order], starts[order]), np.empty(len(places), np.int64)
-        which[order] = np.cumsum(is_first) - 1
-        return _Known(self.between(starts[order[is_first]], stops[order[is_first]]), which)
-
-    def between(self, starts: np.ndarray, stops: np.ndarray) -> Summaries:
-        """The summaries of the cells from each of `starts` to the one before its `stops`."""
-        config = self.config
-        seasons = config.periods, config.reliabilities
-        return summarize(self._cells, starts, stops, *seasons, config.horizon)
-
-    @cached_property
-    def _cells(self) -> Cells:
-        table = self.table
-        spreads = np.empty(0) if table.spreads is None else table.spreads
-        doubles = self.values_of(table), table.labels, spreads
-        # Numba compiles once for each combination of types, and read-only is one.
-        arrays = (np.require(each, np.float64, ["C", "W"]) for each in doubles)
-        return Cells(np.require(table.steps, np.int32, ["C", "W"]), *arrays)
-
-    @cached_property
-    def _latest_steps(self) -> np.ndarray:
-        return np.append(self.table.latest_steps, np.iinfo(np.int32).min)
-
-    @cached_property
-    def _latest(self) -> tuple[Summaries, np.ndarray]:
-        """Room for a summary of each series and an empty one, and a mask of those that are done."""
-        count = len(self.table.ids)
-        return Summaries.blank(count + 1, self.config.periods), np.arange(count + 1) == count
 
 
 class SeriesColumns:
@@ -138,8 +57,8 @@ class SeriesColumns:
         self, config: SeriesConfig, labels: LabelTable, kin: LabelTable, prior: SeriesPrior
     ) -> None:
         self.config, self.labels, self.kin, self.prior = config, labels, kin, prior
-        self._own = Summarizer(labels, config, config.reader.values)
-        self._kin = Summarizer(kin, config, lambda table: table.labels)
+        self._own = Summarizer(labels, config, config.reader.values, self._own_figures)
+        self._kin = Summarizer(kin, config, lambda table: table.labels, _kin_figures)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -161,82 +80,103 @@ class SeriesColumns:
             chunks = np.array_split(np.argsort(origins, kind="stable"), len(origins) // size + 1)
         for chunk in chunks:
             given = rows.take(chunk), origins[chunk], None if most is None else most[chunk]
-            for out, values in zip(found, self._columns(*given).values(), strict=True):
-                out[chunk] = values
-        learned = found[: -len(OWN_COLUMNS)]
-        learned[:] = np.clip(learned, -_FARTHEST, _FARTHEST).astype(np.float32)
+            for out, (name, values) in zip(found, self._columns(*given).items(), strict=True):
+                # Single precision hides the last bits, in which processors and units differ.
+                is_own = name in OWN_COLUMNS
+                out[chunk] = values if is_own else values.clip(-_FARTHEST, _FARTHEST).astype("f4")
         return found
 
-    def _columns(
-        self, rows: Reading, origins: np.ndarray, most: np.ndarray | None
-    ) -> dict[str, np.ndarray]:
-        config, target, steps = (
-            self.config,
-            self.config.target,
-            self.config.reader.steps.of(rows.times),
-        )
-        places = np.where(np.isnan(rows.times), -1, self.labels.places(rows.ids))
-        known = self._own.at(places, origins, most)
-        own = known.figures()
-        is_new, level = own[at.COUNT] == 0, own[at.LEVEL]
-        steps_ahead = np.maximum(steps - own[at.LAST_STEP], 1)
-        ahead = np.maximum(steps_ahead / np.maximum(own[at.SPACING], 1), 1)
-        near, usual, growth = config.pooled.scales(own.T, target)
-        scale = rounded(near * config.pooled.widening(growth, ahead))
+    def _own_figures(self, figures: np.ndarray) -> Figures:
+        """All that is the same for every row of a series with one origin."""
+        config, of = self.config, np.ascontiguousarray(figures.T)
+        near, usual, growth = config.pooled.scales(of.T, config.target)
+        found = {
+            "count": of[at.COUNT],
+            "last_step": of[at.LAST_STEP],
+            "spacing": np.maximum(of[at.SPACING], 1),
+            "level": of[at.LEVEL],
+            "near": near,
+            "growth": growth,
+            "highest": of[at.HIGHEST],
+            "deviation": of[at.DEVIATION],
+            "volume": of[at.VOLUME],
+            "latest": of[at.LATEST] - of[at.LEVEL],
+            "middle_mean": of[at.MIDDLE_MEAN] - of[at.LEVEL],
+            "slow_mean": of[at.SLOW_MEAN] - of[at.LEVEL],
+            "latest_change": of[at.LATEST_CHANGE],
+            "recent_change": of[at.RECENT_CHANGE],
+            "middle_trend": of[at.MIDDLE_TREND],
+            "slow_trend": of[at.SLOW_TREND],
+            "maturity": np.minimum(np.floor(np.log2(of[at.COUNT] + 1)), _MOST_MATURITY),
+            "usual_scale": np.log(usual / near),
+            "fast_error": of[at.FAST_ERROR] / near,
+            "slow_error": of[at.SLOW_ERROR] / near,
+        }
+        if config.has_zeros:
+            found |= {"zeros": of[at.ZEROS], "zero_run": np.log1p(of[at.ZERO_RUN])}
+        if config.is_count:
+            found["size"] = np.log1p(np.maximum(of[at.VOLUME], 0))
+        return found
 
-        baseline, seasons = level + rows.offsets, {}
+    def _columns(self, rows: Reading, origins: np.ndarray, most: np.ndarray | None) -> Figures:
+        config, power = self.config, self.config.reader.power
+        steps = config.reader.steps.of(rows.times)
+        places = np.where(np.isnan(rows.times), -1, self.labels.places(rows.ids))
+        summaries = self._own.at(places, origins, most)
+        own = summaries.figures()
+        steps_ahead = np.maximum(steps - own["last_step"], 1)
+        labels_ahead = np.maximum(steps_ahead / own["spacing"], 1)
+        scale = rounded(own["near"] * config.pooled.widening(own["growth"], labels_ahead))
+        per_scale, baseline = 1 / scale, own["level"] + rows.offsets
+
+        columns = {"ahead": np.log(labels_ahead)}
+        columns |= {name: own[name] for name in _PLAIN if name in own}
+        columns |= {name: own[name] * per_scale for name in _DISTANCES}
+        columns |= {name: own[name] * steps_ahead * per_scale for name in _TRENDS}
         for i in range(len(config.periods)):
-            planes, trust = known.profile(steps, config.periods, i), known.trust(i)
+            planes, trust = summaries.profile(steps, config.periods, i), summaries.trust(i)
             taken = trust * planes[at.PROFILE]
-            baseline = baseline + taken
-            seasons |= {
-                f"season_{i}": planes[at.PROFILE] / scale,
-                f"season_{i}_latest": (planes[at.LATEST_CYCLE] - taken) / scale,
-                f"season_{i}_around": planes[at.AROUND] / scale,
+            baseline += taken
+            columns |= {
+                f"season_{i}": planes[at.PROFILE] * per_scale,
+                f"season_{i}_latest": (planes[at.LATEST_CYCLE] - taken) * per_scale,
+                f"season_{i}_around": planes[at.AROUND] * per_scale,
                 f"season_{i}_trust": trust,
             }
-        columns = {
-            "ahead": np.log(ahead),
-            "maturity": np.minimum(np.floor(np.log2(own[at.COUNT] + 1)), _MOST_MATURITY),
-            "usual_scale": np.log(usual / near),
-            **{name: (own[column] - level) / scale for name, column in _DISTANCES.items()},
-            **{name: own[column] / scale for name, column in _CHANGES.items()},
-            **{name: own[column] * steps_ahead / scale for name, column in _TRENDS.items()},
-            **{name: own[column] / near for name, column in _ERRORS.items()},
-            **seasons,
-        }
         if config.kin_groupings is not None:
-            columns |= self._of_kin(rows, steps, origins, own[at.DEVIATION] / scale)
+            columns |= self._of_kin(rows, steps, origins, own["deviation"] * per_scale)
         if config.horizon > 1:
-            columns |= {f"{n}_fading": columns[n] / ahead for n in _FADING if n in columns}
-        if config.is_count or config.has_zeros:
-            zero = target.power.forward(np.zeros(1))
-            columns["headroom"] = (baseline - zero) / scale
-            columns |= {"zeros": own[at.ZEROS], "zero_run": np.log1p(own[at.ZERO_RUN])}
-        if config.is_count:
-            columns["size"] = np.log1p(np.maximum(own[at.VOLUME], 0))
+            columns |= {f"{n}_fading": columns[n] / labels_ahead for n in _FADING if n in columns}
+        if config.has_zeros:
+            columns["headroom"] = (baseline - power.forward(np.zeros(1))) * per_scale
 
-        highest = np.maximum(own[at.HIGHEST] + rows.offsets, baseline + near)
-        ceiling = target.power.times(highest, _CEILING)
-        if is_new.any():
-            means, scale[is_new] = self.prior.moments(rows.groups[is_new])
-            baseline[is_new] = means + rows.offsets[is_new] * config.prior_has_offsets
-        ends = own[at.VOLUME], np.where(is_new, NEW, steps_ahead), ceiling, baseline, scale
+        highest = np.maximum(own["highest"] + rows.offsets, baseline + own["near"])
+        if len(new := np.flatnonzero(own["count"] == 0)):
+            means, scale[new] = self.prior.moments(rows.groups[new])
+            baseline[new] = means + rows.offsets[new] * config.prior_has_offsets
+            steps_ahead[new] = NEW
+        ends = own["volume"], steps_ahead, power.times(highest, _CEILING), baseline, scale
         return columns | dict(zip(OWN_COLUMNS, ends, strict=True))
 
     def _of_kin(
         self, rows: Reading, steps: np.ndarray, origins: np.ndarray, unit: np.ndarray
-    ) -> dict[str, np.ndarray]:
+    ) -> Figures:
         """The mean over a row's groups. `unit` is one of its series' deviations, in its scales."""
-        periods, sums = self.config.periods, dict[str, np.ndarray]()
+        periods, sums = self.config.periods, Figures()
         groupings = np.full(len(steps), ALL_SERIES), *rows.groups.T[: self.config.kin_groupings]
         for groups in groupings:
-            known = self._kin.at(self.kin.places(groups.astype(np.int64)), origins)
-            kin = known.figures()
-            columns = {"kin_level": kin[at.LEVEL]}
-            columns |= {f"kin_{name}": kin[column] for name, column in _CHANGES.items()}
+            summaries = self._kin.at(self.kin.places(groups.astype(np.int64)), origins)
+            columns = summaries.figures()
             for i in range(len(periods)):
-                profile = known.profile(steps, periods, i)[at.PROFILE]
-                columns[f"kin_season_{i}"] = profile
+                columns[f"kin_season_{i}"] = summaries.profile(steps, periods, i)[at.PROFILE]
             sums = {name: values + sums.get(name, 0) for name, values in columns.items()}
-        return {name: total * unit / len(groupings) for name, total in sums.items()}
+        unit = unit / len(groupings)
+        return {name: total * unit for name, total in sums.items()}
+
+
+def _kin_figures(figures: np.ndarray) -> Figures:
+    return {
+        "kin_level": figures[:, at.LEVEL],
+        "kin_latest_change": figures[:, at.LATEST_CHANGE],
+        "kin_recent_change": figures[:, at.RECENT_CHANGE],
+    }

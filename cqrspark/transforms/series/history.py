@@ -41,7 +41,7 @@ async def read_series(
 
     with step("Summing up the series"):
         read = cache(readings(history.frame, schema, config.reader, F.col("hash")))
-        most = config.capacity(max(int(_SURELY * schema.series.count), 1))
+        most = config.capacity(max(int(_SURELY * schema.series.size), 1))
         labels, kin, seen = await together(
             labels_of(read, config.reader, most), kin_of(read, config), RowChecksum.of(read)
         )
@@ -58,17 +58,23 @@ async def read_series(
             wanted,
         )
     warn_of_absent_zeros(state.labels)
+    config.reader.power.warn_of_negative(labels.labels)
     names = state.column_names
-    return state, HistoryColumns(read, schema, config, kin, prior, names, settings.seed)
+    return state, HistoryColumns(read, schema, timeline, config, kin, prior, names, settings.seed)
 
 
 def _early_series(history: Part, schema: Schema, timeline: Timeline) -> DataFrame:
     """Some whole series from before the first origin. Long ones give only their latest blocks."""
     assert schema.series
     most = min(task_sample_rows(width_of(*schema.features)), _TRIAL_ROWS)
-    share = most * max(schema.series.count / _WANTED_SERIES, 1) / history.rows
+    share = most * max(schema.series.size / _WANTED_SERIES, 1) / history.rows
     blocks = max(round(share * timeline.blocks), _FEWEST_BLOCKS)
-    early = history.frame.where(F.col("block").between(timeline.first - blocks, timeline.first - 1))
-    early = early.withColumn("series", series_hash(schema, schema.series.names))
-    sample = early.orderBy("series", F.desc("time"), "hash").limit(most)
-    return sample.select(*schema.batch(F.col, None, "label", "block").columns(), "hash")
+    early = history.frame.where(F.col("block") < timeline.first)
+    # The scale of the label has to suit every series, and not only the sample's.
+    label = F.col("label")
+    figures = F.min(label).alias("least"), F.bool_and(label == F.rint(label)).alias("is_whole")
+    latest = early.where(F.col("block") >= timeline.first - blocks)
+    latest = latest.withColumn("series", series_hash(schema, schema.series.names))
+    sample = latest.orderBy("series", F.desc("time"), "hash").limit(most)
+    sample = sample.select(*schema.batch(F.col, None, "label", "block").columns(), "hash")
+    return sample.crossJoin(early.agg(*figures))

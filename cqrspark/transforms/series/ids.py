@@ -53,7 +53,9 @@ async def checked_series_key(rows: DataFrame, schema: Schema, names: Sequence[st
     """How the history's series are named. Too many are refused before anything is trained."""
     ids = rows.select(*map(schema.column_of, names))
     series = series_hash(schema, names)
-    estimates = (F.approx_count_distinct(each, _COUNT_ERROR) for each in (series, *ids.columns))
+    estimates = (
+        F.approx_count_distinct(each, _COUNT_ERROR) for each in (series, *map(F.col, ids.columns))
+    )
     count, identity, (estimate, *values) = await together(
         count_beyond(rows, series, MAX_SERIES), _identity(ids), aggregate(rows, *estimates)
     )

@@ -103,6 +103,7 @@ class HistoryColumns:
 
     read: DataFrame
     schema: Schema
+    timeline: Timeline
     config: SeriesConfig
     kin: LabelTable
     prior: SeriesPrior
@@ -113,8 +114,9 @@ class HistoryColumns:
         """The rows with their columns, each at a lead that it has drawn."""
         return self._with_columns(frame, F.lit(None).cast("double"))
 
-    def for_calibration(self, frame: DataFrame, timeline: Timeline) -> DataFrame:
+    def for_calibration(self, frame: DataFrame) -> DataFrame:
         """The rows with their columns, each as of the start of its window."""
+        timeline = self.timeline
         time, length = F.col("time"), float(timeline.length)
         start = float(timeline.end) - (F.floor((float(timeline.end) - time) / length) + 1) * length
         if self.schema.has_bundles:  # A total is forecast at once, before any of its labels.
@@ -214,9 +216,11 @@ def _answered(rows: pa.Table, job: _Job) -> dict[str, Any]:
     asking = rows.filter(rows["row"].is_valid())
     read, elapsed = _as_reading(asking, config.reader), doubles(asking["elapsed"])
     own = steps.of(read.times)
-    leads, most = drawn_leads(read.ids, own, config, job.seed)
-    origins = own - leads
-    if not np.isnan(elapsed).all():
+    most: np.ndarray | None
+    if np.isnan(elapsed).all():
+        leads, most = drawn_leads(read.ids, own, config, job.seed)
+        origins = own - leads
+    else:
         origins, most = np.minimum(steps.of(read.times - elapsed - steps.length), own - 1), None
     source = SeriesColumns(config, _cells(history, config.reader), job.kin, job.prior)
     columns = zip(source.names, source.of(read, origins, most), strict=True)

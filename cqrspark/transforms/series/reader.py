@@ -32,7 +32,7 @@ class Reading(NamedTuple):
     times: np.ndarray
     offsets: np.ndarray
 
-    def take(self, rows: np.ndarray) -> "Reading":
+    def take(self, rows: np.ndarray | slice) -> "Reading":
         """The rows at these positions, or those that a mask marks."""
         return Reading(*(each[rows] for each in self))
 

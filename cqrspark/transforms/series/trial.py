@@ -10,12 +10,13 @@ from cqrspark.learners.boosting.quick_model import quick_predictions
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.transforms.series import summary
 from cqrspark.transforms.series.baseline import BASELINE, OWN_COLUMNS, SCALE, is_new
-from cqrspark.transforms.series.columns import SeriesColumns, Summarizer
+from cqrspark.transforms.series.columns import SeriesColumns
 from cqrspark.transforms.series.config import SeriesConfig, affordable_cells, wanted_lookback
 from cqrspark.transforms.series.labels import LabelTable
 from cqrspark.transforms.series.leads import drawn_leads
 from cqrspark.transforms.series.reader import Reading
 from cqrspark.transforms.series.scales import PooledScale
+from cqrspark.transforms.series.summarizer import cells_of
 
 # So many rows are forecast. They come from this latest share of the rows, which have most to go by.
 _TRIED_ROWS, _LATEST_SHARE = 8000, 0.6
@@ -142,4 +143,8 @@ class Trial:
 
 def _at_the_end(labels: LabelTable, config: SeriesConfig) -> summary.Summaries:
     starts = np.maximum(labels.starts, labels.stops - config.lookback)
-    return Summarizer(labels, config, config.reader.values).between(starts, labels.stops)
+    cells, seasons = (
+        cells_of(labels, config.reader.values(labels)),
+        (config.periods, config.reliabilities),
+    )
+    return summary.summarize(cells, starts, labels.stops, *seasons, config.horizon)

@@ -57,6 +57,7 @@ class SeriesBatch(NamedTuple):
         if not (update.changes or forgets):
             _warn_of_known(given.rows)
             return nothing
+        reader.power.warn_of_negative(update.fresh.labels)
         if update.replaced:
             log.info("%s labels replace earlier ones of their series", f"{update.replaced:,}")
         if earlier and update.resends_latest:
