@@ -1,8 +1,8 @@
-"""Five real tables, each scored forward in time from four origins.
+"""Four real tables, each scored forward in time from four origins.
 
-python -m benchmarks.later_rows FOLDER [--tables seoul,retail] [--split]
+python -m benchmarks.later_rows FOLDER [--tables seoul,metro] [--split] [--as-series]
 
-The folder holds seoul, metro, homes, flights and retail as Parquet, sorted by the time `t` and
+The folder holds seoul, metro, homes and flights as Parquet, sorted by the time `t` and
 with the label `y`. docs/later_rows.md names their sources.
 """
 
@@ -24,23 +24,22 @@ from cqrspark.lake import get_spark
 
 ORIGINS, WINDOW = (0.70, 0.79, 0.88, 0.97), 0.03  # shares of the rows
 # CQR on two default LightGBM models: the better of a random split and a split by time.
-PEER = {"seoul": 924.6, "metro": 1934.5, "homes": 471_310, "flights": 68.91, "retail": 335.9}
-SERIES = {"retail": ["state", "industry"]}
+PEER = {"seoul": 924.6, "metro": 1934.5, "homes": 471_310, "flights": 68.91}
 
 
 def forward(
-    spark: SparkSession, path: Path, origins: list[float], with_split: bool
+    spark: SparkSession, path: Path, origins: list[float], with_split: bool, as_series: bool
 ) -> Iterator[dict[str, Any]]:
     rows, frame = pd.read_parquet(path), spark.read.parquet(str(path))
-    settings = {"label_col": "y", "time_col": "t"}
+    settings, series = {"label_col": "y", "time_col": "t"}, "all" if as_series else None
+    if series:
+        rows, frame = rows.assign(all=0), frame.withColumn(series, F.lit(0))
     for origin in origins:
         places = (min(int(share * len(rows)), len(rows) - 1) for share in (origin, origin + WINDOW))
         start, end = (rows["t"].iloc[place] for place in places)
         history = frame.where(F.col("t") < F.lit(str(start)).cast(frame.schema["t"].dataType))
         began = time.monotonic()
-        model = ConformalQuantileRegressor(**settings, series_cols=SERIES.get(path.stem)).fit(
-            history
-        )
+        model = ConformalQuantileRegressor(**settings, series_cols=series).fit(history)
         result = {"table": path.stem, "origin": origin, "seconds": time.monotonic() - began}
         if with_split:
             began = time.monotonic()
@@ -61,11 +60,14 @@ def main() -> None:
     parser.add_argument("--tables", default=",".join(PEER))
     parser.add_argument("--origins", type=float, nargs="+", default=ORIGINS)
     parser.add_argument("--split", action="store_true", help="also time a fit with a split")
+    parser.add_argument("--as-series", action="store_true", help="fit each table as one series")
     given = parser.parse_args()
     spark = get_spark(conf={"spark.sql.shuffle.partitions": 2, "spark.sql.session.timeZone": "UTC"})
     paths = (given.folder / f"{name}.parquet" for name in given.tables.split(","))
     found = pd.DataFrame(
-        r for path in paths for r in forward(spark, path, given.origins, given.split)
+        r
+        for path in paths
+        for r in forward(spark, path, given.origins, given.split, given.as_series)
     )
     print(markdown(found.set_index("table")), end="\n\n")
     means = found.drop(columns="origin").groupby("table", sort=False).mean()

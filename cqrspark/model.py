@@ -193,8 +193,8 @@ class ConformalQuantileModel(Model, SavedStage):
 
         Returns:
             A frame of the same kind with a row for each bundle: its `total_cols`, its number of
-            `rows`, the `prediction` and each level's bounds. The prediction and the bounds are null
-            if any of the bundle's rows has no interval.
+            `rows`, the `prediction`, each level's bounds and any `quantiles`. These are null if
+            any of the bundle's rows has no interval.
 
         Raises:
             SettingsError: The model was fitted without `total_cols`.
@@ -261,8 +261,8 @@ class ConformalQuantileModel(Model, SavedStage):
     ) -> "ConformalQuantileModel":
         """Return a model with the same learner, and with corrections from recent labelled rows.
 
-        Rows that are recognized as having trained the learner are left out. Series take in the new
-        labels. See docs/nightly.md.
+        Rows that are recognized as having trained the learner are left out. Series take in new
+        and corrected labels. See docs/nightly.md.
 
         Args:
             recent: A Spark DataFrame, or what `lake.read_table` returns.

@@ -139,7 +139,7 @@ class Settings(Declared):
         None, horizon_type, "how far ahead rows are scored, such as '7 days'"
     )
     series_cols: tuple[str, ...] | None = setting(
-        None, names, "what names a series, whose level and scale are followed"
+        None, names, "what names a series, which is forecast from its own past"
     )
     quantiles: tuple[float, ...] | None = setting(None, _levels, "one-sided bounds to add")
     distribution: bool = setting(False, declared.flag, "allow probability_above")

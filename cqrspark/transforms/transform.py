@@ -20,6 +20,7 @@ from cqrspark.learners.bands import LabelScale
 from cqrspark.learners.communicator import Communicator
 from cqrspark.learners.interface import Predictor, QuantileGrid, TrainingSet
 from cqrspark.settings import Settings
+from cqrspark.transforms.series.baseline import OWN_COLUMNS
 from cqrspark.transforms.series.config import SeriesConfig
 from cqrspark.transforms.time.features import TimeFeatures
 
@@ -48,6 +49,17 @@ class FoldRows:
     def feature_columns(self) -> np.ndarray:
         """The features' own columns of the matrix, without hashes and the series' columns."""
         return np.arange(width_of(*self.encoding.features))
+
+    @property
+    def columns_of_series(self) -> tuple[int, ...]:
+        """The columns that name a series, and those by which its label is measured.
+
+        A learner would learn each series' past noise by them.
+        """
+        assert self.series
+        names = self.series.reader.names
+        ids = (at[0] for feature, at in self.encoding.places.items() if feature.name in names)
+        return (*ids, *range(-len(OWN_COLUMNS), 0))
 
     @cached_property
     def untrusted_columns(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Choosing a `SeriesConfig`, on some whole series from before the backtest's first origin.
 
-The step and the groups are read off the rows. The seasons, the scale of the label and the features'
-effects are each kept if a `Trial` forecasts clearly better with them.
+The seasons, the scale of the label and the features' effects are each kept if a `Trial` forecasts
+better with them.
 """
 
 from dataclasses import replace
@@ -9,26 +9,17 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from cqrspark.data.batch import Batch
 from cqrspark.data.encoding import Encoding
-from cqrspark.data.inference import read_encoding
-from cqrspark.data.kind import Feature
-from cqrspark.data.kinds import MOMENTS, width_of
-from cqrspark.data.schema import Schema, SeriesKey
+from cqrspark.data.schema import Schema
 from cqrspark.data.time.timeline import Timeline
-from cqrspark.errors import DataError
-from cqrspark.learners.interface import TrainingSet
 from cqrspark.settings import Settings
 from cqrspark.transforms.series.baseline import PowerTransform, is_new
-from cqrspark.transforms.series.config import MAX_KIN_CELLS, SeriesConfig, affordable_cells
+from cqrspark.transforms.series.config import SeriesConfig, affordable_cells
 from cqrspark.transforms.series.effects import Effects
 from cqrspark.transforms.series.labels import changes
 from cqrspark.transforms.series.prior import SeriesPrior
-from cqrspark.transforms.series.reader import SeriesReader, series_ids
-from cqrspark.transforms.series.scales import PooledScale
-from cqrspark.transforms.series.steps import Steps
-from cqrspark.transforms.series.trial import Sample, Trial
-from cqrspark.transforms.time.features import time_features_in
+from cqrspark.transforms.series.sample import read_sample
+from cqrspark.transforms.series.trial import Trial
 
 # A season has to take the first share off the errors, and the effects the second. Every further
 # column slows scoring, and the effects are judged partly on the rows that taught them.
@@ -43,11 +34,6 @@ _EFFECT_ROUNDS = 2
 _LABEL_QUANTILES = (0.001, 0.999)
 # Fewer forecasts than this show neither effects nor the best scale.
 _FEWEST_FORECASTS = 30
-# At most so many features group the series. A group needs the first number of series on average to
-# describe a new one, and the second to be its kin.
-_MOST_GROUPINGS, _SERIES_PER_GROUP, _SERIES_PER_KIN = 4, 1.8, 2.8
-# Zeros are common, and so are steps with several rows, from this share on.
-_COMMON = 0.01
 # On the log scale a zero lies as far under the labels as this quantile of them lies over it.
 _SMALL_LABELS = 0.05
 # Single precision will do if it errs by at most this share of each series' mean change.
@@ -60,13 +46,12 @@ def choose_config(
     """The configuration, and what the sample says of a new series.
 
     Args:
-        table: The sample's features, `label`, `block` and `hash`. Each row also has the `least`
-            label of all early rows, and whether every one `is_whole`.
+        table: As `read_sample` takes it.
         may_transform: Whether series may be forecast on their labels' root or log.
     """
     from threadpoolctl import threadpool_limits
 
-    sample, config = _read(table, schema, timeline, settings)
+    sample, config = read_sample(table, schema, timeline, settings)
     points = sample.data.features[:, 0] if config.reader.has_point else sample.data.label
     least = min(table["least"][0].as_py(), points.min())
     powers = _powers(sample.data.label, least, config.is_count)
@@ -92,99 +77,13 @@ def choose_config(
     return config, config.prior(trial.labels)
 
 
-def _read(
-    table: pa.Table, schema: Schema, timeline: Timeline, settings: Settings
-) -> tuple[Sample, SeriesConfig]:
-    """The sorted sample, and a configuration with no season, on the label's own scale."""
-    assert schema.series and schema.time
-    key, batch = schema.series, schema.batch(table.sort_by("hash").column, None, "label", "block")
-    kept_ids = batch.features if settings.feature_cols else ()
-    encoding = read_encoding(batch.features, schema.features, schema.time_zone, 1.0, kept_ids)
-    encoding = replace(
-        encoding, features=tuple(replace(f, identity=None) for f in encoding.features)
-    )
-    time = next((f for f in encoding.features if f.name.lower() == schema.time.name.lower()), None)
-    if time is None or time.kind not in ("number", *MOMENTS):
-        raise DataError(
-            f"With series_cols, {settings.time_col!r} (time_col) has to be read as a time, and its "
-            "text is too mixed for that. Cast it to a date or a timestamp."
-        )
-    matrix = encoding.matrix(batch.features)
-    ids = series_ids([batch.features[name] for name in key.names], key.identity)
-    times = matrix[:, encoding.places[time][0]]
-    order = np.lexsort([times, ids])
-    if not len(order := order[~np.isnan(times[order])]):
-        raise DataError(f"No early row has a time in {settings.time_col!r}. Series need one.")
-    data = TrainingSet(matrix, batch.labels, encoding.categories, seed=settings.seed)
-    data = replace(data, blocks=batch.block.to_numpy(), times=times).take(order)
-    batch, ids, times, labels = batch.take(order), ids[order], times[order], data.label
-
-    steps = Steps.infer(ids, times, timeline)
-    others = [f for f in schema.features[bool(settings.point_col) :] if f.name != time.name]
-    groupings = _groupings(batch, ids, others, key)
-    reader = SeriesReader(
-        names=key.names,
-        identity=key.identity,
-        groupings=tuple(groupings),
-        encoding=encoding,
-        time_column=encoding.places[time][0],
-        steps=steps,
-        power=PowerTransform(),
-        has_point=bool(settings.point_col),
-        is_single=False,
-        has_spreads=bool(changes(ids, steps.of(times)).mean() < 1 - _COMMON),
-    )
-    groups, span = np.array([*groupings.values()]), steps.count_in(timeline.end - times.min())
-    has_kin = (groups * _SERIES_PER_KIN <= key.size) & (
-        (1 + groups.cumsum()) * span <= MAX_KIN_CELLS
-    )
-    config = SeriesConfig(
-        reader=reader,
-        horizon=steps.count_in(timeline.length),
-        lookback=1,
-        periods=np.empty(0),
-        reliabilities=np.empty(0),
-        kin_groupings=int(has_kin.sum()) if key.size > 1 else None,
-        is_count=table["least"][0].as_py() >= 0 and table["is_whole"][0].as_py(),
-        has_zeros=bool(labels.min() == 0 and (labels == 0).mean() >= _COMMON),
-        prior_power=reader.power,
-        pooled=PooledScale(),
-    )
-    hidden = time_features_in(encoding, data, settings, timeline.is_calendar).hidden(data)
-    shown = np.setdiff1d(np.arange(width_of(*encoding.features)), hidden)
-    return Sample(data, reader.read(batch.features), shown, key.size), config
-
-
-def _groupings(
-    batch: Batch, ids: np.ndarray, features: list[Feature], key: SeriesKey
-) -> dict[str, int]:
-    """The features that several series share and that stay the same in each, with their groups.
-
-    Those of `series_cols` are preferred. The result has the one with the fewest groups first.
-    """
-    found = {
-        n: c
-        for n, c in zip(key.names, key.values, strict=True)
-        if 1 < c <= key.size / _SERIES_PER_GROUP
-    }
-    is_first = changes(ids)
-    for name in (
-        f.name for f in features if f.kind in ("text", "number") and f.name not in key.names
-    ):
-        values = series_ids([batch.features[name]], key.identity)
-        if len(found) < _MOST_GROUPINGS and (changes(ids, values) == is_first).all():
-            count = len(np.unique(values))
-            found |= {name: count} if 1 < count <= is_first.sum() / _SERIES_PER_GROUP else {}
-    return dict(sorted([*found.items()][:_MOST_GROUPINGS], key=lambda pair: pair[1]))
-
-
 def _powers(labels: np.ndarray, least: float, is_count: bool) -> list[PowerTransform]:
     """The label's scale, and its cube root and log if the `least` label or point allows them."""
     if least < 0 or not (labels > 0).any():
         return [PowerTransform()]
-    shift = (
-        1.0 if is_count else 0.0 if least else float(np.quantile(labels[labels > 0], _SMALL_LABELS))
-    )
+    shift = 1.0 if is_count else 0.0
+    if not (is_count or least):
+        shift = float(np.quantile(labels[labels > 0], _SMALL_LABELS))
     log = PowerTransform(0, shift, float(shift or least) / 10)
     return [PowerTransform(), PowerTransform(3, shift), log]
 
@@ -225,23 +124,18 @@ def _best_scale(trials: list[Trial]) -> Trial:
 def _with_effects(plain: Trial, schema: Schema) -> Trial:
     """The baselines and the effects each learn, in turn, what the other leaves."""
     sample, reader = plain.sample, plain.config.reader
-    own = {
-        *reader.names,
-        *reader.groupings,
-        *([] if reader.has_spreads else [schema.time and schema.time.name]),
-    }
-    if all(name in own for name in reader.encoding.names[reader.has_point :]) or not len(
-        sample.shown
-    ):
+    assert schema.time
+    # The level and the seasons know these already. The hour of a day's many rows is another matter.
+    known = {*reader.names, *reader.groupings, *([] if reader.has_spreads else [schema.time.name])}
+    if known.issuperset(reader.encoding.names[reader.has_point :]) or not len(sample.shown):
         return plain
     best, loss = plain, plain.baseline_loss(plain)
     for _ in range(_EFFECT_ROUNDS):
         columns = best.columns(sample.tried, leads=1)
         rows, columns = sample.tried[~is_new(columns)], columns[~is_new(columns)]
         left = best.errors(rows, columns) + best.rows.offsets[rows] - plain.rows.offsets[rows]
-        data = replace(
-            sample.data.take(rows), label=np.clip(left, *np.quantile(left, _LABEL_QUANTILES))
-        )
+        limits = np.quantile(left, _LABEL_QUANTILES)
+        data = replace(sample.data.take(rows), label=np.clip(left, *limits))
         with_effects = replace(reader, effects=Effects.fit(data, sample.shown))
         rival = Trial(sample, replace(plain.config, reader=with_effects))
         if not rival.baseline_loss(plain) < loss - _EFFECTS_GAIN:

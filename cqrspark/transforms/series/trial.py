@@ -1,55 +1,28 @@
 """Trying a `SeriesConfig` on some whole series: how well would it have forecast their rows?"""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from cqrspark.conformal.metrics import interval_scores
 from cqrspark.learners.boosting.quick_model import quick_predictions
-from cqrspark.learners.interface import TrainingSet
 from cqrspark.transforms.series import summary
 from cqrspark.transforms.series.baseline import BASELINE, OWN_COLUMNS, SCALE, is_new
 from cqrspark.transforms.series.columns import SeriesColumns
 from cqrspark.transforms.series.config import SeriesConfig, affordable_cells, wanted_lookback
 from cqrspark.transforms.series.labels import LabelTable
 from cqrspark.transforms.series.leads import drawn_leads
-from cqrspark.transforms.series.reader import Reading
+from cqrspark.transforms.series.sample import Sample
 from cqrspark.transforms.series.scales import PooledScale
 from cqrspark.transforms.series.summarizer import cells_of
 
-# So many rows are forecast. They come from this latest share of the rows, which have most to go by.
-_TRIED_ROWS, _LATEST_SHARE = 8000, 0.6
 # A line through these columns stands for the learner, where a choice concerns the baseline.
 _LINE_COLUMNS = ("latest", "slow_mean", "middle_trend")
 # Errors are cut to so many scales there.
 _FARTHEST = 8.0
 # The scale of the label is judged by the interval score at this level.
 _LEVEL = 0.9
-
-
-@dataclass(frozen=True)
-class Sample:
-    """Some whole series, sorted by series and then by time. Each array is (rows,).
-
-    Attributes:
-        data: The rows as the encoding of all the features reads them.
-        rows: Their series, groups and times.
-        shown: The columns of `data` that a learner will see.
-        series: About how many series the whole table has.
-    """
-
-    data: TrainingSet
-    rows: Reading
-    shown: np.ndarray
-    series: int
-
-    @cached_property
-    def tried(self) -> np.ndarray:
-        """The positions of the rows that a trial forecasts."""
-        times = self.rows.times
-        late = np.flatnonzero(times >= np.quantile(times, 1 - _LATEST_SHARE))
-        return np.sort(np.random.default_rng(self.data.seed).permutation(late)[:_TRIED_ROWS])
 
 
 class Trial:

@@ -9,7 +9,6 @@ from cqrspark.data.kinds import width_of
 from cqrspark.learners.interface import Predictor, QuantileGrid
 from cqrspark.storable import check_array, storable
 from cqrspark.transforms.label import target_in
-from cqrspark.transforms.series.baseline import OWN_COLUMNS
 from cqrspark.transforms.transform import FoldRows, Transform, TransformedRows, Transforms
 
 _DATE_PARTS = ("", "month", "day of the month", "weekday", "day of the year", "hour")
@@ -21,8 +20,7 @@ class HideTime(Transform):
 
     Attributes:
         hidden: The columns that only tell the time.
-        of_series: Those that name a series, and those by which its label is measured. A learner
-            would learn each series' past noise by them.
+        of_series: The `FoldRows.columns_of_series`. Hiding both at once saves a copy of the rows.
     """
 
     position = 70
@@ -36,9 +34,7 @@ class HideTime(Transform):
             return None
         hidden = rows.untrusted_columns
         if rows.series:
-            places = rows.encoding.places.items()
-            ids = (at[0] for feature, at in places if feature.name in rows.series.reader.names)
-            return cls(hidden, (*ids, *range(-len(OWN_COLUMNS), 0)))
+            return cls(hidden, rows.columns_of_series)
         if not target_in(earlier).baseline:
             # Without a trend, a season's name holds the recent level for months. A new name, unlike
             # a number that jumps back, gets about the level of all rows, as if it were hidden.
