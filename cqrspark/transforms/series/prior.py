@@ -14,8 +14,9 @@ from cqrspark.lookup import Lookup
 from cqrspark.storable import check, check_array, storable
 from cqrspark.transforms.series.labels import LabelTable
 
-# A series is described by so many of its latest labels.
-RECENT_LABELS = 32
+# A series' mean is that of the first number of its latest labels, since it may have a trend. Its
+# variance about that mean is measured on the second.
+_LATEST_LABELS, RECENT_LABELS = 8, 32
 # Each grouping's effects are fitted to what the others leave, so many times in turn.
 _ROUNDS = 3
 # The variance within a series is measured in at most so many ranges of the mean, of so many series.
@@ -57,7 +58,8 @@ class SeriesPrior:
     def learn(cls, table: LabelTable, values: np.ndarray, is_log: bool) -> "SeriesPrior":
         """Learn from each series' `RECENT_LABELS`, whose `values` are (cells,)."""
         owners, count = table.owners, len(table.ids)
-        means = np.bincount(owners, values) / table.counts
+        is_latest = np.arange(len(values)) >= table.stops[owners] - _LATEST_LABELS
+        means = np.bincount(owners, values * is_latest) / np.bincount(owners, is_latest)
         variances = np.bincount(owners, np.square(values - means[owners])) / table.counts
         if table.spreads is not None and not is_log:
             variances += np.bincount(owners, np.square(table.spreads, dtype=float)) / table.counts
