@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from cqrspark.learners.rounding import rounded
-from cqrspark.transforms.series import summary as at
+from cqrspark.transforms.series import seasons, smoothing
 from cqrspark.transforms.series.baseline import NEW, OWN_COLUMNS
 from cqrspark.transforms.series.config import SeriesConfig
 from cqrspark.transforms.series.kin import ALL_SERIES
@@ -74,7 +74,7 @@ class SeriesColumns:
             most: For each row, how many labels it may look back on, if not the usual number.
         """
         found = np.empty((len(self.names), len(origins)))
-        size = _CHUNK_PHASES // (int(self.config.periods.sum()) + at.FIGURES)
+        size = _CHUNK_PHASES // (int(self.config.periods.sum()) + smoothing.FIGURES)
         chunks: list[Any] = [slice(None)]
         if len(origins) > size:  # Rows with one origin share their kin's summaries.
             chunks = np.array_split(np.argsort(origins, kind="stable"), len(origins) // size + 1)
@@ -91,31 +91,31 @@ class SeriesColumns:
         config, of = self.config, np.ascontiguousarray(figures.T)
         near, usual, growth = config.pooled.scales(of.T, config.target)
         found = {
-            "count": of[at.COUNT],
-            "last_step": of[at.LAST_STEP],
-            "spacing": np.maximum(of[at.SPACING], 1),
-            "level": of[at.LEVEL],
+            "count": of[smoothing.COUNT],
+            "last_step": of[smoothing.LAST_STEP],
+            "spacing": np.maximum(of[smoothing.SPACING], 1),
+            "level": of[smoothing.LEVEL],
             "near": near,
             "growth": growth,
-            "highest": of[at.HIGHEST],
-            "deviation": of[at.DEVIATION],
-            "volume": of[at.VOLUME],
-            "latest": of[at.LATEST] - of[at.LEVEL],
-            "middle_mean": of[at.MIDDLE_MEAN] - of[at.LEVEL],
-            "slow_mean": of[at.SLOW_MEAN] - of[at.LEVEL],
-            "latest_change": of[at.LATEST_CHANGE],
-            "recent_change": of[at.RECENT_CHANGE],
-            "middle_trend": of[at.MIDDLE_TREND],
-            "slow_trend": of[at.SLOW_TREND],
-            "maturity": np.minimum(np.floor(np.log2(of[at.COUNT] + 1)), _MOST_MATURITY),
+            "highest": of[smoothing.HIGHEST],
+            "deviation": of[smoothing.DEVIATION],
+            "volume": of[smoothing.VOLUME],
+            "latest": of[smoothing.LATEST] - of[smoothing.LEVEL],
+            "middle_mean": of[smoothing.MIDDLE_MEAN] - of[smoothing.LEVEL],
+            "slow_mean": of[smoothing.SLOW_MEAN] - of[smoothing.LEVEL],
+            "latest_change": of[smoothing.LATEST_CHANGE],
+            "recent_change": of[smoothing.RECENT_CHANGE],
+            "middle_trend": of[smoothing.MIDDLE_TREND],
+            "slow_trend": of[smoothing.SLOW_TREND],
+            "maturity": np.minimum(np.floor(np.log2(of[smoothing.COUNT] + 1)), _MOST_MATURITY),
             "usual_scale": np.log(usual / near),
-            "fast_error": of[at.FAST_ERROR] / near,
-            "slow_error": of[at.SLOW_ERROR] / near,
+            "fast_error": of[smoothing.FAST_ERROR] / near,
+            "slow_error": of[smoothing.SLOW_ERROR] / near,
         }
         if config.has_zeros:
-            found |= {"zeros": of[at.ZEROS], "zero_run": np.log1p(of[at.ZERO_RUN])}
+            found |= {"zeros": of[smoothing.ZEROS], "zero_run": np.log1p(of[smoothing.ZERO_RUN])}
         if config.is_count:
-            found["size"] = np.log1p(np.maximum(of[at.VOLUME], 0))
+            found["size"] = np.log1p(np.maximum(of[smoothing.VOLUME], 0))
         return found
 
     def _columns(self, rows: Reading, origins: np.ndarray, most: np.ndarray | None) -> Figures:
@@ -135,12 +135,12 @@ class SeriesColumns:
         columns |= {name: own[name] * steps_ahead * per_scale for name in _TRENDS}
         for i in range(len(config.periods)):
             planes, trust = summaries.profile(steps, config.periods, i), summaries.trust(i)
-            taken = trust * planes[at.PROFILE]
+            taken = trust * planes[seasons.PROFILE]
             baseline += taken
             columns |= {
-                f"season_{i}": planes[at.PROFILE] * per_scale,
-                f"season_{i}_latest": (planes[at.LATEST_CYCLE] - taken) * per_scale,
-                f"season_{i}_around": planes[at.AROUND] * per_scale,
+                f"season_{i}": planes[seasons.PROFILE] * per_scale,
+                f"season_{i}_latest": (planes[seasons.LATEST_CYCLE] - taken) * per_scale,
+                f"season_{i}_around": planes[seasons.AROUND] * per_scale,
                 f"season_{i}_trust": trust,
             }
         if config.kin_groupings is not None:
@@ -168,7 +168,7 @@ class SeriesColumns:
             summaries = self._kin.at(self.kin.places(groups.astype(np.int64)), origins)
             columns = summaries.figures()
             for i in range(len(periods)):
-                columns[f"kin_season_{i}"] = summaries.profile(steps, periods, i)[at.PROFILE]
+                columns[f"kin_season_{i}"] = summaries.profile(steps, periods, i)[seasons.PROFILE]
             sums = {name: values + sums.get(name, 0) for name, values in columns.items()}
         unit = unit / len(groupings)
         return {name: total * unit for name, total in sums.items()}
@@ -176,7 +176,7 @@ class SeriesColumns:
 
 def _kin_figures(figures: np.ndarray) -> Figures:
     return {
-        "kin_level": figures[:, at.LEVEL],
-        "kin_latest_change": figures[:, at.LATEST_CHANGE],
-        "kin_recent_change": figures[:, at.RECENT_CHANGE],
+        "kin_level": figures[:, smoothing.LEVEL],
+        "kin_latest_change": figures[:, smoothing.LATEST_CHANGE],
+        "kin_recent_change": figures[:, smoothing.RECENT_CHANGE],
     }

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cqrspark.storable import check, storable
-from cqrspark.transforms.series import summary
+from cqrspark.transforms.series import smoothing
 from cqrspark.transforms.series.baseline import SeriesTarget
 
 # A series that has woken must not wait for its mean error to catch up. So its scale is at least
@@ -63,20 +63,20 @@ class PooledScale:
     @classmethod
     def learn(cls, figures: np.ndarray, target: SeriesTarget) -> "PooledScale":
         """Estimate it from `Summaries.figures`."""
-        moving = figures[figures[:, summary.SLOW_ERROR] > 0]
+        moving = figures[figures[:, smoothing.SLOW_ERROR] > 0]
         if not len(moving):
-            least = 1e-6 * (float(np.abs(figures[:, summary.LEVEL]).mean()) or 1.0)
+            least = 1e-6 * (float(np.abs(figures[:, smoothing.LEVEL]).mean()) or 1.0)
             return cls(least, float(np.log(least)))
-        errors, weights = moving[:, summary.SLOW_ERROR], moving[:, summary.ERROR_WEIGHT]
+        errors, weights = moving[:, smoothing.SLOW_ERROR], moving[:, smoothing.ERROR_WEIGHT]
         least = float(np.quantile(errors, _LOW_ERRORS))
         sizes, logs, slope = _sizes(moving, least, target), np.log(errors), 0.0
         if len(moving) >= _FEWEST_FOR_SLOPE and sizes.std() > 1e-9:
             (variance, covariance), _ = np.cov(sizes, logs, aweights=weights)
             slope = float(np.clip(covariance / variance, -1, 1))
         intercept = float(np.average(logs - slope * sizes, weights=weights))
-        far = moving[(moving[:, summary.FAR_LABELS] > 1) & (moving[:, summary.FAR_ERROR] > 0)].T
-        powers = np.log(far[summary.FAR_ERROR] / far[summary.SLOW_ERROR])
-        powers /= np.log(far[summary.FAR_LABELS])
+        far = moving[(moving[:, smoothing.FAR_LABELS] > 1) & (moving[:, smoothing.FAR_ERROR] > 0)].T
+        powers = np.log(far[smoothing.FAR_ERROR] / far[smoothing.SLOW_ERROR])
+        powers /= np.log(far[smoothing.FAR_LABELS])
         exponent = np.median(powers) if len(powers) else _UNKNOWN_GROWTH
         exponent = float(np.clip(exponent, _LEAST_GROWTH, _MOST_GROWTH))
         return cls(*(float(f"{each:.9g}") for each in (least, intercept, slope, exponent)))
@@ -85,16 +85,18 @@ class PooledScale:
         """The scales that `Summaries.figures` give. The usual error counts as one of their own."""
         of = figures.T
         usual = np.exp(self.intercept + self.slope * _sizes(figures, self.least, target))
-        own = np.maximum(of[summary.MIDDLE_ERROR], _FAST_SHARE * of[summary.FAST_ERROR])
-        own = np.maximum(own, _LATEST_SHARE * of[summary.LATEST_ERROR])
-        share = 1 / (of[summary.ERROR_WEIGHT] + 1)
+        own = np.maximum(of[smoothing.MIDDLE_ERROR], _FAST_SHARE * of[smoothing.FAST_ERROR])
+        own = np.maximum(own, _LATEST_SHARE * of[smoothing.LATEST_ERROR])
+        share = 1 / (of[smoothing.ERROR_WEIGHT] + 1)
         assumed = _ASSUMED_ERROR * share * usual
         near = np.hypot(own, assumed) ** (1 - share) * usual**share
         if target.is_count:
-            slopes = target.power.slope(target.power.forward(of[summary.VOLUME]))
+            slopes = target.power.slope(target.power.forward(of[smoothing.VOLUME]))
             near = np.hypot(near, _COUNT_ERROR / np.maximum(slopes, 1))
-        ratio = np.hypot(of[summary.FAR_ERROR], assumed) / np.hypot(of[summary.SLOW_ERROR], assumed)
-        growth = np.maximum(ratio**2 - 1, 0) / np.maximum(of[summary.FAR_LABELS] - 1, 1)
+        ratio = np.hypot(of[smoothing.FAR_ERROR], assumed) / np.hypot(
+            of[smoothing.SLOW_ERROR], assumed
+        )
+        growth = np.maximum(ratio**2 - 1, 0) / np.maximum(of[smoothing.FAR_LABELS] - 1, 1)
         return Scales(near, usual, growth)
 
     def widening(self, growth: np.ndarray, ahead: np.ndarray) -> np.ndarray:
@@ -106,5 +108,5 @@ class PooledScale:
 
 
 def _sizes(figures: np.ndarray, least: float, target: SeriesTarget) -> np.ndarray:
-    levels = figures[:, summary.LEVEL]
+    levels = figures[:, smoothing.LEVEL]
     return np.log(np.abs(levels) + least) if target.power.root else levels

@@ -15,7 +15,7 @@ from cqrspark.transforms.series.config import MAX_KIN_CELLS, MAX_SERIES, SeriesC
 from cqrspark.transforms.series.labels import LabelTable
 from cqrspark.transforms.series.prior import SeriesPrior
 from cqrspark.transforms.series.reader import Reading
-from cqrspark.transforms.series.summary import VOLUME_LABELS
+from cqrspark.transforms.series.smoothing import VOLUME_LABELS
 from cqrspark.warning import warn
 
 

@@ -10,15 +10,8 @@ import numpy as np
 from cqrspark.kernel_cache import kernel
 from cqrspark.transforms.series.config import SeriesConfig
 from cqrspark.transforms.series.labels import LabelTable, changes
-from cqrspark.transforms.series.summary import (
-    PLANES,
-    TRUST,
-    Cells,
-    Summaries,
-    phase_count,
-    phases,
-    summarize,
-)
+from cqrspark.transforms.series.seasons import PLANES, TRUST, phase_count, phases
+from cqrspark.transforms.series.summary import Cells, Summaries, summarize
 
 Figures = dict[str, np.ndarray]
 

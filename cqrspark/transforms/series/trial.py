@@ -7,7 +7,7 @@ import numpy as np
 
 from cqrspark.conformal.metrics import interval_scores
 from cqrspark.learners.boosting.quick_model import quick_predictions
-from cqrspark.transforms.series import summary
+from cqrspark.transforms.series import seasons, summary
 from cqrspark.transforms.series.baseline import BASELINE, OWN_COLUMNS, SCALE, is_new
 from cqrspark.transforms.series.columns import SeriesColumns
 from cqrspark.transforms.series.config import SeriesConfig, affordable_cells, wanted_lookback
@@ -43,9 +43,9 @@ class Trial:
         lookback = min(wanted, affordable_cells(reader, sample.series))
         config = replace(config, lookback=lookback, reliabilities=np.zeros(len(config.periods)))
 
-        seasons = _at_the_end(self.labels, config).seasons.T
-        pairs = seasons[summary.PAIRS]
-        shown = (seasons[summary.RELIABILITY] * pairs).sum(axis=1) / (pairs.sum(axis=1) + 1)
+        about = _at_the_end(self.labels, config).seasons.T
+        pairs = about[seasons.PAIRS]
+        shown = (about[seasons.RELIABILITY] * pairs).sum(axis=1) / (pairs.sum(axis=1) + 1)
         config = replace(config, reliabilities=np.maximum(shown, 0).round(6))
         pooled = PooledScale.learn(_at_the_end(self.labels, config).figures, config.target)
         self.config = replace(config, pooled=pooled)
@@ -73,10 +73,10 @@ class Trial:
         """
         known, names = ~is_new(self.forecasts), self._source.names
         columns, unit = self.forecasts[known], plain.forecasts[known, SCALE]
-        seasons = (
+        profiles = (
             f"{kin}season_{i}" for i in range(len(self.config.periods)) for kin in ("", "kin_")
         )
-        used = [names.index(name) for name in (*_LINE_COLUMNS, *seasons) if name in names]
+        used = [names.index(name) for name in (*_LINE_COLUMNS, *profiles) if name in names]
         inputs = columns[:, used] * (columns[:, SCALE] / unit)[:, None]
         errors = self.errors(self.sample.tried[known], columns) / unit
         inputs, errors = (np.clip(each, -_FARTHEST, _FARTHEST) for each in (inputs, errors))
@@ -116,8 +116,6 @@ class Trial:
 
 def _at_the_end(labels: LabelTable, config: SeriesConfig) -> summary.Summaries:
     starts = np.maximum(labels.starts, labels.stops - config.lookback)
-    cells, seasons = (
-        cells_of(labels, config.reader.values(labels)),
-        (config.periods, config.reliabilities),
-    )
-    return summary.summarize(cells, starts, labels.stops, *seasons, config.horizon)
+    cells = cells_of(labels, config.reader.values(labels))
+    given = config.periods, config.reliabilities, config.horizon
+    return summary.summarize(cells, starts, labels.stops, *given)

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cqrspark.data.time.timeline import Timeline
-from cqrspark.transforms.series import summary
+from cqrspark.transforms.series import seasons, smoothing, summary
 from cqrspark.transforms.series.kin import ALL_SERIES, KinSums
 from cqrspark.transforms.series.labels import LabelTable
 from cqrspark.transforms.series.steps import Steps
@@ -124,24 +124,24 @@ def summarized(values, periods=(), steps=None):
 def test_a_season_on_a_line_comes_apart_into_the_two():
     season = np.array([3.0, -1, 0, 5, -4, -2, -1])
     found = summarized(100 + 0.5 * np.arange(70) + np.tile(season, 10), [7])
-    np.testing.assert_allclose(found.profiles[0, :, summary.PROFILE], season, atol=1e-9)
+    np.testing.assert_allclose(found.profiles[0, :, seasons.PROFILE], season, atol=1e-9)
     figures = found.figures[0]
-    assert figures[summary.LATEST] == pytest.approx(100 + 0.5 * 69, abs=0.01)
-    assert figures[summary.RECENT_CHANGE] == pytest.approx(0.5, abs=0.01)
-    assert figures[summary.MIDDLE_TREND] == pytest.approx(0.5, rel=0.1)
+    assert figures[smoothing.LATEST] == pytest.approx(100 + 0.5 * 69, abs=0.01)
+    assert figures[smoothing.RECENT_CHANGE] == pytest.approx(0.5, abs=0.01)
+    assert figures[smoothing.MIDDLE_TREND] == pytest.approx(0.5, rel=0.1)
 
 
 def test_a_gap_does_not_shift_a_season():
     season, steps = np.array([4.0, 0, -4, 0]), np.delete(np.arange(60), [20, 21, 22])
     found = summarized(season[steps % 4], [4], steps)
-    np.testing.assert_allclose(found.profiles[0, :, summary.PROFILE], season, atol=0.1)
+    np.testing.assert_allclose(found.profiles[0, :, seasons.PROFILE], season, atol=0.1)
 
 
 def test_one_wild_label_hardly_moves_a_series_and_two_are_believed():
     noise = np.random.default_rng(0).normal(size=50)
     once, twice = (summarized([*noise, *[999_999] * n]).figures[0] for n in (1, 2))
-    assert once[summary.LEVEL] < 10
-    assert twice[summary.LEVEL] == pytest.approx(999_999)
+    assert once[smoothing.LEVEL] < 10
+    assert twice[smoothing.LEVEL] == pytest.approx(999_999)
 
 
 @pytest.mark.parametrize(
@@ -156,4 +156,4 @@ def test_one_wild_label_hardly_moves_a_series_and_two_are_believed():
     ],
 )
 def test_a_series_that_wakes_or_jumps_starts_anew(labels, count):
-    assert summarized(labels).figures[0, summary.COUNT] == count
+    assert summarized(labels).figures[0, smoothing.COUNT] == count
