@@ -16,7 +16,8 @@ def frame(spark, columns, partitions=2):
     table = pa.table(dict(columns))
     # pandas 1 holds every time in nanoseconds, which Spark lacks.
     fields = (
-        f.with_type(pa.timestamp("us")) if f.type == pa.timestamp("ns") else f for f in table.schema
+        f.with_type(pa.timestamp("us", f.type.tz)) if str(f.type).startswith("timestamp[ns") else f
+        for f in table.schema
     )
     table = table.cast(pa.schema(fields))
     if runtime.is_connect(spark) or spark.version < "4" or not len(table):

@@ -38,6 +38,16 @@ def test_four_bundles_and_those_that_are_not_whole(spark, four_pairs, tmp_path):
     pd.testing.assert_frame_equal(in_pandas, found, check_exact=True)
 
 
+def test_one_sided_bounds_are_ranks_of_the_totals_as_far_as_those_go(spark, caplog):
+    """The totals are -3, 1, 2 and 4, and the quantile 0.85 would need six."""
+    settings = {"total_cols": "order", "coverage": 0.8, "quantiles": [0.4, 0.6, 0.75, 0.85]}
+    model = calibrated(pairs(spark, RESIDUALS), **settings)
+    found = model.totals(pd.DataFrame({"lo": 5.0, "med": 5.0, "hi": 5.0, "order": [7, 7]}))
+    bounds = found.filter(like="quantile").iloc[0].to_dict()
+    assert bounds == pytest.approx({"quantile_40": 11, "quantile_60": 12, "quantile_75": 14})
+    assert "The totals get no quantile_85: 4 whole bundles are too few" in caplog.text
+
+
 @pytest.mark.slow
 def test_recalibration_and_the_report(spark, four_pairs, caplog):
     new = pd.DataFrame({"lo": 0.0, "med": 0.0, "hi": 0.0, "order": [7, 7]})

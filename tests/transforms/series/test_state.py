@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 
 from cqrspark.data.time.timeline import Timeline
 from cqrspark.transforms.series import seasons, smoothing, summary
+from cqrspark.storable import storable
+from cqrspark.transforms.series.baseline import PowerTransform
 from cqrspark.transforms.series.kin import ALL_SERIES, KinSums
 from cqrspark.transforms.series.labels import LabelTable
 from cqrspark.transforms.series.steps import Steps
@@ -157,3 +159,16 @@ def test_one_wild_label_hardly_moves_a_series_and_two_are_believed():
 )
 def test_a_series_that_wakes_or_jumps_starts_anew(labels, count):
     assert summarized(labels).figures[0, smoothing.COUNT] == count
+
+
+def test_negative_labels_are_named_only_on_the_log_scale(caplog):
+    labels = np.array([3.0, -1, 0, -2])
+    PowerTransform(3).warn_of_negative(labels)
+    assert not caplog.text
+    PowerTransform(0, least=0.1).warn_of_negative(labels)
+    assert "2 labels are negative" in caplog.text
+
+
+def test_a_stored_tag_cannot_be_taken_twice():
+    with pytest.raises(TypeError, match="both stored as 'time_steps'"):
+        storable("time_steps")(LabelTable)

@@ -17,12 +17,15 @@ from cqrspark.storable import check, storable
 
 # A bound is raised by this share of its size, so that rounding loses no total that ties with it.
 _ROUNDING = 1e-12
+# A whole bound is rounded down, so it is raised by this first. Small totals would else fall short.
+_CONTINUITY = 0.5
 
 
 def one_sided_scores(band: Band, totals: np.ndarray, rule: Rule) -> dict[str, np.ndarray]:
     """The scores `lower` and `upper` of totals of (bundles,)."""
     (down, up), middle, half = rule.to_reach(totals), band.median[0], _half_width(band)
-    return {"lower": (middle - down) / half, "upper": (up - middle) / half}
+    slack = _CONTINUITY * rule.is_whole
+    return {"lower": (middle - down - slack) / half, "upper": (up - middle - slack) / half}
 
 
 @storable("total_quantiles")
@@ -60,6 +63,7 @@ class TotalQuantiles:
             if side:
                 corrections, is_pooled = side.for_rows(groups)
                 values = sign * band.median[0] + corrections[0, 0] * _half_width(band)
+                values += _CONTINUITY * rule.is_whole
                 values += _ROUNDING * (np.abs(values) + np.abs(band.median[0]))
                 values, pooled = np.floor(values) if rule.is_whole else values, pooled | is_pooled
                 # A small group's levels, or the two sides, may cross. Moving outwards is safe.
