@@ -98,6 +98,7 @@ def test_a_small_series_that_returns_after_a_long_silence_stays_small(spark):
     history = rows.query("n < 149 and (item > 5 or n < 110)").drop(columns="n")
     model = fit(spark, history, time_col="t", series_cols="item", horizon="7 days")
     highest = history.groupby("item")["label"].max()
-    back = scored(model, pd.DataFrame({"t": rows["t"].max(), "item": highest.index}))
     assert highest.iloc[0] < 8
-    assert (back["upper_90"].to_numpy() <= 6 * (highest + 1)).all()
+    for later in pd.to_timedelta([0, 3650], "D"):
+        back = scored(model, pd.DataFrame({"t": rows["t"].max() + later, "item": highest.index}))
+        assert (back["upper_90"].to_numpy() <= 6 * (highest + 1)).all()

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cqrspark.data.time.timeline import Timeline
-from cqrspark.transforms.series import seasons, smoothing, summary
 from cqrspark.storable import storable
+from cqrspark.transforms.series import seasons, smoothing, summary
 from cqrspark.transforms.series.baseline import PowerTransform
 from cqrspark.transforms.series.kin import ALL_SERIES, KinSums
 from cqrspark.transforms.series.labels import LabelTable
