@@ -5,7 +5,7 @@ place. A lower bound is calibrated as an upper bound of the negated label.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,10 @@ from cqrspark.conformal.calibrator import INTERVALS, CalibrationContext, Calibra
 from cqrspark.conformal.columns import QUANTILE, Output, RowOutputs
 from cqrspark.conformal.forecast import Forecast
 from cqrspark.conformal.guarantee import Guarantee
-from cqrspark.conformal.ranks import one_sided_levels
+from cqrspark.conformal.one_sided import correct_sides, joined_sides, side_guarantees
 from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.scored_rows import ScoredRows
 from cqrspark.data.batch import Batch
-from cqrspark.spark.deferred import together
 
 
 @dataclass(frozen=True)
@@ -41,10 +40,7 @@ class QuantileCalibrator(Calibrator):
     def of(cls, settings: Any) -> "QuantileCalibrator | None":
         if not settings.quantiles:
             return None
-        sides = {
-            side: replace(settings.guarantee, coverage=levels, symmetric=True)
-            for side, levels in one_sided_levels(settings.quantiles).items()
-        }
+        sides = side_guarantees(settings.quantiles, settings.guarantee)
         return cls(settings.quantiles, sides, settings.rule.lowest)
 
     def check_rows(self, rows: int, independent: int, remedy: str) -> None:
@@ -60,30 +56,19 @@ class QuantileCalibrator(Calibrator):
         return {side: rule.rising_curve(forecast, side).places(labels[side]) for side in self.sides}
 
     async def calibrate(self, scores: ScoredRows, context: CalibrationContext) -> dict[str, Any]:
-        steps = []
-        for side, guarantee in self.sides.items():
-            # The rule matters only for its limit of zero, which may cost a lower bound one rank.
-            rule = Rule(never_negative=context.rule.never_negative) if side == "lower" else Rule()
-            names = np.full((1, 1, len(guarantee.coverage)), side, object)
-            steps.append(context.corrected(side, scores, names, rule, guarantee))
-        return dict(zip(self.sides, await together(*steps), strict=True))
+        return await correct_sides(scores, context, self.sides, context.rule)
 
     def columns(self) -> dict[str, Output]:
         return {QUANTILE.name(level): QUANTILE for level in self.quantiles}
 
     def predict(self, stored: Mapping[str, Any], forecast: Forecast, batch: Batch) -> RowOutputs:
         rule, weights, pooled = stored[INTERVALS].rule, batch.weights, np.array(False)
-        found: list[np.ndarray] = []
-        for side, sign in (("upper", 1), ("lower", -1)):
-            if side in self.sides:
-                corrections, is_pooled = stored[side].for_rows(batch.group, weights)
-                values = rule.rising_curve(forecast, side).values(corrections[0, 0])
-                values, pooled = np.floor(values) if rule.is_whole else values, pooled | is_pooled
-                # A small group's levels, or the two sides, may cross. Moving outwards is safe.
-                values = np.maximum(values, -found[0][0]) if found else values
-                found.append((sign * np.maximum.accumulate(values))[::sign])
-        # The bounds are (quantiles, rows). Adding zero turns -0.0 into 0.0.
-        bounds = np.concatenate(found[::-1]) + 0.0
+        values = {}
+        for side in self.sides:
+            corrections, is_pooled = stored[side].for_rows(batch.group, weights)
+            values[side] = rule.rising_curve(forecast, side).values(corrections[0, 0])
+            pooled = pooled | is_pooled
+        bounds = joined_sides(values, rule.is_whole)
 
         is_open = np.isinf(bounds)
         lowest = np.where(is_open, self.lowest, rule.lowest)

@@ -13,9 +13,9 @@ from cqrspark.conformal.columns import QUANTILE
 from cqrspark.conformal.corrections import correct
 from cqrspark.conformal.forecast import Forecast
 from cqrspark.conformal.guarantee import Guarantee
+from cqrspark.conformal.one_sided import correct_sides, side_guarantees
 from cqrspark.conformal.outputs.totals.bundles import CalibratedTotals
 from cqrspark.conformal.outputs.totals.one_sided import TotalQuantiles
-from cqrspark.conformal.ranks import one_sided_levels
 from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.scored_rows import ScoredRows, score_names
 from cqrspark.conformal.snapping import TiedLabels
@@ -111,9 +111,7 @@ class TotalsCalibrator(Calibrator):
         earlier = before.one_sided if before else None
         wanted = self.quantiles if not before else earlier.quantiles if earlier else ()
         size = bundles.independent if self.guarantee.confidence else bundles.rows
-        served = tuple(
-            p for p in wanted if self._promise((round(max(p, 1 - p), 12),)).are_enough(size)
-        )
+        served = tuple(p for p in wanted if self._are_enough(size, p))
         if lacking := ", ".join(QUANTILE.name(p) for p in wanted if p not in served):
             what = "keep their earlier one-sided bounds" if before else f"get no {lacking}"
             warn(
@@ -122,18 +120,13 @@ class TotalsCalibrator(Calibrator):
             )
         if not served or (before and lacking):
             return earlier
-        context, steps = replace(context, earlier=earlier.sides if earlier else {}), {}
-        for side, levels in one_sided_levels(served).items():
-            # The rule matters only for its limit of zero, which may cost a lower bound one rank.
-            own = Rule(never_negative=rule.never_negative) if side == "lower" else Rule()
-            names = np.full((1, 1, len(levels)), side, object)
-            steps[side] = context.corrected(side, bundles, names, own, self._promise(levels))
-        return TotalQuantiles(
-            served, **dict(zip(steps, await together(*steps.values()), strict=True))
-        )
+        context = replace(context, earlier=earlier.sides if earlier else {})
+        sides = side_guarantees(served, self.guarantee)
+        return TotalQuantiles(served, **await correct_sides(bundles, context, sides, rule))
 
-    def _promise(self, levels: tuple[float, ...]) -> Guarantee:
-        return replace(self.guarantee, coverage=levels, symmetric=True)
+    def _are_enough(self, bundles: int, quantile: float) -> bool:
+        (guarantee,) = side_guarantees([quantile], self.guarantee).values()
+        return guarantee.are_enough(bundles)
 
 
 def _rule_of_totals(of_rows: Rule) -> Rule:

@@ -12,6 +12,7 @@ import numpy as np
 
 from cqrspark.conformal.calibration import Calibration
 from cqrspark.conformal.forecast import Band
+from cqrspark.conformal.one_sided import joined_sides
 from cqrspark.conformal.rule import Rule
 from cqrspark.storable import check, storable
 
@@ -57,19 +58,14 @@ class TotalQuantiles:
             groups: Each bundle's group as Arrow text, if totals have groups.
             rule: That of the totals' intervals.
         """
-        found: list[np.ndarray] = []
-        pooled = np.array(False)
-        for side, sign in ((self.upper, 1), (self.lower, -1)):
-            if side:
-                corrections, is_pooled = side.for_rows(groups)
-                values = sign * band.median[0] + corrections[0, 0] * _half_width(band)
-                values += _CONTINUITY * rule.is_whole
-                values += _ROUNDING * (np.abs(values) + np.abs(band.median[0]))
-                values, pooled = np.floor(values) if rule.is_whole else values, pooled | is_pooled
-                # A small group's levels, or the two sides, may cross. Moving outwards is safe.
-                values = np.maximum(values, -found[0][0]) if found else values
-                found.append((sign * np.maximum.accumulate(values))[::sign])
-        return np.maximum(np.concatenate(found[::-1]), rule.lowest) + 0.0, pooled
+        values, pooled, middle = {}, np.array(False), band.median[0]
+        for side, calibration in self.sides.items():
+            corrections, is_pooled = calibration.for_rows(groups)
+            own = (middle if side == "upper" else -middle) + corrections[0, 0] * _half_width(band)
+            own += _CONTINUITY * rule.is_whole
+            values[side] = own + _ROUNDING * (np.abs(own) + np.abs(middle))
+            pooled = pooled | is_pooled
+        return np.maximum(joined_sides(values, rule.is_whole), rule.lowest), pooled
 
 
 def _half_width(band: Band) -> np.ndarray:
