@@ -21,11 +21,9 @@ _ASSUMED_PROBABILITIES = np.array([0.05, 0.5, 0.95])
 
 
 @runtime_checkable
-class Series(Protocol):
+class StoredSeries(Protocol):
     """A model's series: a `SeriesState`, which describes each member, or format 2's table."""
 
-    @property
-    def ids(self) -> np.ndarray: ...
     @property
     def names(self) -> tuple[str, ...]: ...
     @property
@@ -61,7 +59,7 @@ class Forecaster:
     training_rows: TrainingRows | None = None
     needs_point: bool | None = None
     profile: Profile | None = None
-    series: Series | None = None
+    series: StoredSeries | None = None
     lowest_col: str | None = None
     highest_col: str | None = None
 

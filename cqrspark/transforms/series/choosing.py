@@ -1,7 +1,7 @@
 """Choosing a `SeriesConfig`, on some whole series from before the backtest's first origin.
 
-The seasons, the scale of the label and the features' effects are each kept if a `Trial` forecasts
-better with them.
+The seasons, the scale of the label and the features' effects are each kept if a `SeriesTrial`
+forecasts better with them.
 """
 
 from dataclasses import replace
@@ -19,7 +19,7 @@ from cqrspark.transforms.series.effects import Effects
 from cqrspark.transforms.series.labels import changes
 from cqrspark.transforms.series.prior import SeriesPrior
 from cqrspark.transforms.series.sample import read_sample
-from cqrspark.transforms.series.trial import Trial
+from cqrspark.transforms.series.trial import SeriesTrial
 
 # A season has to take the first share off the errors, and the effects the second. Every further
 # column slows scoring, and the effects are judged partly on the rows that taught them.
@@ -57,9 +57,9 @@ def choose_config(
     powers = _powers(sample.data.label, least, config.is_count)
     prior_power = None if config.reader.has_point else powers[-1]
 
-    def on(power: PowerTransform, config: SeriesConfig) -> Trial:
+    def on(power: PowerTransform, config: SeriesConfig) -> SeriesTrial:
         reader = replace(config.reader, power=power)
-        return Trial(sample, replace(config, reader=reader, prior_power=prior_power or power))
+        return SeriesTrial(sample, replace(config, reader=reader, prior_power=prior_power or power))
 
     with threadpool_limits(1, "blas"):
         powers = powers if may_transform else powers[:1]
@@ -88,7 +88,7 @@ def _powers(labels: np.ndarray, least: float, is_count: bool) -> list[PowerTrans
     return [PowerTransform(), PowerTransform(3, shift), log]
 
 
-def _with_seasons(plain: Trial) -> Trial:
+def _with_seasons(plain: SeriesTrial) -> SeriesTrial:
     """Add the season that helps most, while one helps."""
     config, labels = plain.config, plain.labels
     longest = int((labels.latest_steps - labels.steps[labels.starts]).max()) + 1
@@ -100,7 +100,9 @@ def _with_seasons(plain: Trial) -> Trial:
         rivals = []
         for season, period in [(each, period) for each in left for period in each]:
             periods = np.sort(np.append(best.config.periods, period))
-            rival = Trial(plain.sample, replace(config, periods=periods, reliabilities=0 * periods))
+            rival = SeriesTrial(
+                plain.sample, replace(config, periods=periods, reliabilities=0 * periods)
+            )
             rivals.append((rival.baseline_loss(plain), season, rival))
         lowest, season, rival = min(rivals, key=lambda each: each[0])
         if not lowest < loss - _SEASON_GAIN:
@@ -110,7 +112,7 @@ def _with_seasons(plain: Trial) -> Trial:
     return best
 
 
-def _best_scale(trials: list[Trial]) -> Trial:
+def _best_scale(trials: list[SeriesTrial]) -> SeriesTrial:
     """Large series count for more than small ones, but by less than their size."""
     if len(trials) == 1:
         return trials[0]
@@ -121,7 +123,7 @@ def _best_scale(trials: list[Trial]) -> Trial:
     return trials[int(np.argmin([np.sqrt(each * np.bincount(series)).sum() for each in sums]))]
 
 
-def _with_effects(plain: Trial, schema: Schema) -> Trial:
+def _with_effects(plain: SeriesTrial, schema: Schema) -> SeriesTrial:
     """The baselines and the effects each learn, in turn, what the other leaves."""
     sample, reader = plain.sample, plain.config.reader
     assert schema.time
@@ -137,14 +139,14 @@ def _with_effects(plain: Trial, schema: Schema) -> Trial:
         limits = np.quantile(left, _LABEL_QUANTILES)
         data = replace(sample.data.take(rows), label=np.clip(left, *limits))
         with_effects = replace(reader, effects=Effects.fit(data, sample.shown))
-        rival = Trial(sample, replace(plain.config, reader=with_effects))
+        rival = SeriesTrial(sample, replace(plain.config, reader=with_effects))
         if not rival.baseline_loss(plain) < loss - _EFFECTS_GAIN:
             break
         best, loss = rival, rival.baseline_loss(plain)
     return best
 
 
-def _within_budget(trial: Trial) -> SeriesConfig:
+def _within_budget(trial: SeriesTrial) -> SeriesConfig:
     """Keep labels in single precision if that gives a longer memory, and loses nothing."""
     config, sample, table = trial.config, trial.sample, trial.labels
     if affordable_cells(config.reader, sample.series) >= config.lookback + config.horizon:
@@ -155,4 +157,6 @@ def _within_budget(trial: Trial) -> SeriesConfig:
     moves, errors = (np.add.reduceat(each, table.starts) for each in (moves, errors))
     if ((errors > _SINGLE_ERROR * moves) & (moves > 0)).any() or not np.isfinite(errors).all():
         return config
-    return Trial(sample, replace(config, reader=replace(config.reader, is_single=True))).config
+    return SeriesTrial(
+        sample, replace(config, reader=replace(config.reader, is_single=True))
+    ).config

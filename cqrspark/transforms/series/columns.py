@@ -27,7 +27,7 @@ from cqrspark.transforms.series.config import SeriesConfig
 from cqrspark.transforms.series.kin import ALL_SERIES
 from cqrspark.transforms.series.labels import LabelTable
 from cqrspark.transforms.series.prior import SeriesPrior
-from cqrspark.transforms.series.reader import Reading
+from cqrspark.transforms.series.reader import SeriesRows
 from cqrspark.transforms.series.summarizer import Figures, Summarizer
 
 # A learner's column is cut to so many scales.
@@ -64,9 +64,13 @@ class SeriesColumns:
     def names(self) -> tuple[str, ...]:
         """The columns' names, in order."""
         whole, groups = np.empty(0, np.int64), self.labels.groups[:0]
-        return tuple(self._columns(Reading(whole, groups, np.empty(0), np.empty(0)), whole, None))
+        return tuple(
+            self._columns(SeriesRows(whole, groups, np.empty(0), np.empty(0)), whole, None)
+        )
 
-    def of(self, rows: Reading, origins: np.ndarray, most: np.ndarray | None = None) -> np.ndarray:
+    def of(
+        self, rows: SeriesRows, origins: np.ndarray, most: np.ndarray | None = None
+    ) -> np.ndarray:
         """The rows' columns, as (columns, rows).
 
         Args:
@@ -118,7 +122,7 @@ class SeriesColumns:
             found["size"] = np.log1p(np.maximum(of[smoothing.VOLUME], 0))
         return found
 
-    def _columns(self, rows: Reading, origins: np.ndarray, most: np.ndarray | None) -> Figures:
+    def _columns(self, rows: SeriesRows, origins: np.ndarray, most: np.ndarray | None) -> Figures:
         config, power = self.config, self.config.reader.power
         steps = config.reader.steps.of(rows.times)
         places = np.where(np.isnan(rows.times), -1, self.labels.places(rows.ids))
@@ -159,7 +163,7 @@ class SeriesColumns:
         return columns | dict(zip(OWN_COLUMNS, ends, strict=True))
 
     def _of_kin(
-        self, rows: Reading, steps: np.ndarray, origins: np.ndarray, unit: np.ndarray
+        self, rows: SeriesRows, steps: np.ndarray, origins: np.ndarray, unit: np.ndarray
     ) -> Figures:
         """The mean over a row's groups. `unit` is one of its series' deviations, in its scales."""
         periods, sums = self.config.periods, Figures()

@@ -35,7 +35,7 @@ from cqrspark.transforms.series.kin import KinSums
 from cqrspark.transforms.series.labels import LabelTable
 from cqrspark.transforms.series.leads import drawn_leads
 from cqrspark.transforms.series.prior import SeriesPrior
-from cqrspark.transforms.series.reader import Reading, SeriesReader
+from cqrspark.transforms.series.reader import SeriesReader, SeriesRows
 
 # A task takes so many rows at a time, or one whole series if that is longer.
 _CHUNK_ROWS = 200_000
@@ -197,11 +197,11 @@ def _is_held(shipped: tuple[SeriesReader, LabelTable], batch: Batch) -> dict[str
     return {"held": (shipped[1].cells_at(read["id"], read["slot"]) >= 0) & ~np.isnan(read["at"])}
 
 
-def _as_reading(rows: pa.Table, reader: SeriesReader) -> Reading:
+def _as_reading(rows: pa.Table, reader: SeriesReader) -> SeriesRows:
     groups = np.empty((len(rows), len(reader.groupings)), np.uint32)
     for i in range(len(reader.groupings)):
         groups[:, i] = rows[f"group_{i}"].to_numpy()
-    return Reading(rows["id"].to_numpy(), groups, doubles(rows["at"]), doubles(rows["offset"]))
+    return SeriesRows(rows["id"].to_numpy(), groups, doubles(rows["at"]), doubles(rows["offset"]))
 
 
 def _cells(rows: pa.Table, reader: SeriesReader) -> LabelTable:

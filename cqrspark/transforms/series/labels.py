@@ -19,7 +19,7 @@ def changes(*columns: np.ndarray) -> np.ndarray:
 @storable("label_table")
 @dataclass(frozen=True)
 class LabelTable:
-    """Labels in *cells*, each of one series in one slot. See `Steps` for slots.
+    """Labels in *cells*, each of one series in one slot. See `TimeSteps` for slots.
 
     The cells stand series by series, and within a series in the order of time.
 

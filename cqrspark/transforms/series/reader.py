@@ -14,10 +14,10 @@ from cqrspark.storable import check, storable
 from cqrspark.transforms.series.baseline import PowerTransform
 from cqrspark.transforms.series.effects import Effects
 from cqrspark.transforms.series.labels import LabelTable, changes
-from cqrspark.transforms.series.steps import Steps
+from cqrspark.transforms.series.steps import TimeSteps
 
 
-class Reading(NamedTuple):
+class SeriesRows(NamedTuple):
     """What a `SeriesReader` reads from some rows. Each field is (rows,) unless it says otherwise.
 
     Attributes:
@@ -32,9 +32,9 @@ class Reading(NamedTuple):
     times: np.ndarray
     offsets: np.ndarray
 
-    def take(self, rows: np.ndarray | slice) -> "Reading":
+    def take(self, rows: np.ndarray | slice) -> "SeriesRows":
         """The rows at these positions, or those that a mask marks."""
-        return Reading(*(each[rows] for each in self))
+        return SeriesRows(*(each[rows] for each in self))
 
 
 def series_ids(columns: list[Any], identity: str) -> np.ndarray:
@@ -69,7 +69,7 @@ class SeriesReader:
     groupings: tuple[str, ...]
     encoding: Encoding
     time_column: int
-    steps: Steps
+    steps: TimeSteps
     power: PowerTransform
     has_point: bool
     is_single: bool
@@ -98,7 +98,7 @@ class SeriesReader:
         """Each row's series, from the features' Arrow forms by name."""
         return series_ids([columns[name] for name in self.names], self.identity)
 
-    def read(self, columns: Mapping[str, Any]) -> Reading:
+    def read(self, columns: Mapping[str, Any]) -> SeriesRows:
         """Read some rows from their features' Arrow forms, by name."""
         features = self.encoding.matrix(columns)
         groups = np.empty((len(features), len(self.groupings)), np.uint32, order="F")
@@ -106,16 +106,16 @@ class SeriesReader:
             # The number keeps store 1 apart from item 1.
             groups[:, i] = (series_ids([columns[name]], self.identity) >> 16) + i
         times = np.ascontiguousarray(features[:, self.time_column])
-        return Reading(self.ids(columns), groups, times, self.offsets(features))
+        return SeriesRows(self.ids(columns), groups, times, self.offsets(features))
 
     def offsets(self, features: np.ndarray) -> np.ndarray:
-        """The `Reading.offsets`, from the matrix of `encoding`."""
+        """The `SeriesRows.offsets`, from the matrix of `encoding`."""
         offsets = self.effects.predict(features) if self.effects else np.zeros(len(features))
         if self.has_point:
             offsets = offsets + self.power.forward(np.nan_to_num(features[:, 0]))
         return offsets
 
-    def table(self, rows: Reading, slots: np.ndarray, labels: np.ndarray) -> LabelTable:
+    def table(self, rows: SeriesRows, slots: np.ndarray, labels: np.ndarray) -> LabelTable:
         """Sum up rows into their cells. They have a time, and are sorted by id and then by slot.
 
         Within a cell their order has to be fixed too, since it decides the last bits of a mean.

@@ -18,9 +18,9 @@ from cqrspark.settings import Settings
 from cqrspark.transforms.series.baseline import PowerTransform
 from cqrspark.transforms.series.config import MAX_KIN_CELLS, SeriesConfig
 from cqrspark.transforms.series.labels import changes
-from cqrspark.transforms.series.reader import Reading, SeriesReader, series_ids
+from cqrspark.transforms.series.reader import SeriesReader, SeriesRows, series_ids
 from cqrspark.transforms.series.scales import PooledScale
-from cqrspark.transforms.series.steps import Steps
+from cqrspark.transforms.series.steps import TimeSteps
 from cqrspark.transforms.time.features import time_features_in
 
 # At most so many features group the series. A group needs the first number of series on average to
@@ -33,7 +33,7 @@ _TRIED_ROWS, _LATEST_SHARE = 8000, 0.6
 
 
 @dataclass(frozen=True)
-class Sample:
+class SeriesSample:
     """Some whole series, sorted by series and then by time. Each array is (rows,).
 
     Attributes:
@@ -44,7 +44,7 @@ class Sample:
     """
 
     data: TrainingSet
-    rows: Reading
+    rows: SeriesRows
     shown: np.ndarray
     series: int
 
@@ -58,7 +58,7 @@ class Sample:
 
 def read_sample(
     table: pa.Table, schema: Schema, timeline: Timeline, settings: Settings
-) -> tuple[Sample, SeriesConfig]:
+) -> tuple[SeriesSample, SeriesConfig]:
     """The sorted sample, and a configuration with no season, on the label's own scale.
 
     Args:
@@ -88,7 +88,7 @@ def read_sample(
     data = replace(data, blocks=batch.block.to_numpy(), times=times).take(order)
     batch, ids, times, labels = batch.take(order), ids[order], times[order], data.label
 
-    steps = Steps.infer(ids, times, timeline)
+    steps = TimeSteps.infer(ids, times, timeline)
     others = [f for f in schema.features[bool(settings.point_col) :] if f.name != time.name]
     groupings = _groupings(batch, ids, others, key)
     reader = SeriesReader(
@@ -120,7 +120,7 @@ def read_sample(
     )
     hidden = time_features_in(encoding, data, settings, timeline.is_calendar).hidden(data)
     shown = np.setdiff1d(np.arange(width_of(*encoding.features)), hidden)
-    return Sample(data, reader.read(batch.features), shown, key.size), config
+    return SeriesSample(data, reader.read(batch.features), shown, key.size), config
 
 
 def _groupings(

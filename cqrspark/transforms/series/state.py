@@ -14,7 +14,7 @@ from cqrspark.transforms.series.columns import SeriesColumns
 from cqrspark.transforms.series.config import MAX_KIN_CELLS, MAX_SERIES, SeriesConfig
 from cqrspark.transforms.series.labels import LabelTable
 from cqrspark.transforms.series.prior import SeriesPrior
-from cqrspark.transforms.series.reader import Reading
+from cqrspark.transforms.series.reader import SeriesRows
 from cqrspark.transforms.series.smoothing import VOLUME_LABELS
 from cqrspark.warning import warn
 
@@ -126,10 +126,10 @@ class SeriesState:
         """The `volumes` that cut the series into fifths, to three digits."""
         return [float(f"{each:.3g}") for each in np.quantile(self.volumes, [0.2, 0.4, 0.6, 0.8])]
 
-    def _origins(self, rows: Reading) -> np.ndarray:
+    def _origins(self, rows: SeriesRows) -> np.ndarray:
         return self.config.reader.steps.of(rows.times) - 1
 
-    def _are_too_early(self, rows: Reading) -> np.ndarray:
+    def _are_too_early(self, rows: SeriesRows) -> np.ndarray:
         labels, places = self.labels, self.labels.places(rows.ids)
         is_full = (places >= 0) & (labels.counts[places] >= self.config.capacity(len(self.ids)))
         return (

@@ -35,7 +35,7 @@ _FIRST_WEEKDAY = 3
 
 @storable("time_steps")
 @dataclass(frozen=True)
-class Steps:
+class TimeSteps:
     """How times become whole steps. Lengths are in seconds, or in the unit of a numeric time.
 
     A step has two *slots* for labels. The second is for the hour that comes twice when summer time
@@ -57,7 +57,7 @@ class Steps:
         check(self.length > 0, "steps")
 
     @classmethod
-    def infer(cls, ids: np.ndarray, times: np.ndarray, timeline: Timeline) -> "Steps":
+    def infer(cls, ids: np.ndarray, times: np.ndarray, timeline: Timeline) -> "TimeSteps":
         """Find the step of some rows, which are sorted by their series' `ids` and then by time."""
         is_calendar, gaps = timeline.is_calendar, np.diff(times)[ids[1:] == ids[:-1]]
         length = _regular_gap(gaps[gaps > 0], is_calendar)

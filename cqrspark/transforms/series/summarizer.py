@@ -11,7 +11,7 @@ from cqrspark.kernel_cache import kernel
 from cqrspark.transforms.series.config import SeriesConfig
 from cqrspark.transforms.series.labels import LabelTable, changes
 from cqrspark.transforms.series.seasons import PLANES, TRUST, phase_count, phases
-from cqrspark.transforms.series.summary import Cells, Summaries, summarize
+from cqrspark.transforms.series.summary import CellArrays, Summaries, summarize
 
 Figures = dict[str, np.ndarray]
 
@@ -47,12 +47,12 @@ class RowSummaries(NamedTuple):
         return self.summaries.seasons[self.which, season, TRUST]
 
 
-def cells_of(table: LabelTable, values: np.ndarray) -> Cells:
+def cells_of(table: LabelTable, values: np.ndarray) -> CellArrays:
     """A table with the `values` that are forecast, as the kernel takes it."""
     spreads = np.empty(0) if table.spreads is None else table.spreads
     # Numba compiles once for each combination of types, and read-only is one.
     arrays = (np.require(each, np.float64, ["C", "W"]) for each in (values, table.labels, spreads))
-    return Cells(np.require(table.steps, np.int32, ["C", "W"]), *arrays)
+    return CellArrays(np.require(table.steps, np.int32, ["C", "W"]), *arrays)
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class Summarizer:
         return found._replace(figures=figures)
 
     @cached_property
-    def _cells(self) -> Cells:
+    def _cells(self) -> CellArrays:
         return cells_of(self.table, self.values_of(self.table))
 
     @cached_property

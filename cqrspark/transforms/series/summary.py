@@ -46,7 +46,7 @@ class Summaries(NamedTuple):
         return cls(*map(np.zeros, shapes))
 
 
-class Cells(NamedTuple):
+class CellArrays(NamedTuple):
     """The cells of a `LabelTable` as the kernel takes them. Each field is (cells,).
 
     Attributes:
@@ -61,7 +61,7 @@ class Cells(NamedTuple):
 
 
 def summarize(
-    cells: Cells,
+    cells: CellArrays,
     starts: np.ndarray,
     stops: np.ndarray,
     periods: np.ndarray,
@@ -84,7 +84,7 @@ def summarize(
 
 @kernel
 def _summarize(
-    cells: Cells,
+    cells: CellArrays,
     starts: np.ndarray,
     stops: np.ndarray,
     periods: np.ndarray,

@@ -13,7 +13,7 @@ from cqrspark.transforms.series.columns import SeriesColumns
 from cqrspark.transforms.series.config import SeriesConfig, affordable_cells, wanted_lookback
 from cqrspark.transforms.series.labels import LabelTable
 from cqrspark.transforms.series.leads import drawn_leads
-from cqrspark.transforms.series.sample import Sample
+from cqrspark.transforms.series.sample import SeriesSample
 from cqrspark.transforms.series.scales import PooledScale
 from cqrspark.transforms.series.summarizer import cells_of
 
@@ -25,7 +25,7 @@ _FARTHEST = 8.0
 _LEVEL = 0.9
 
 
-class Trial:
+class SeriesTrial:
     """A configuration, completed by what the sample's series have in common, and its forecasts.
 
     Attributes:
@@ -34,7 +34,7 @@ class Trial:
         labels: The sample's cells.
     """
 
-    def __init__(self, sample: Sample, config: SeriesConfig) -> None:
+    def __init__(self, sample: SeriesSample, config: SeriesConfig) -> None:
         reader, self.sample = config.reader, sample
         self.rows = sample.rows._replace(offsets=reader.offsets(sample.data.features))
         self.steps = reader.steps.of(self.rows.times)
@@ -66,7 +66,7 @@ class Trial:
         values = self.config.reader.power.forward(self.sample.data.label[rows])
         return values - columns[:, BASELINE]
 
-    def baseline_loss(self, plain: "Trial") -> float:
+    def baseline_loss(self, plain: "SeriesTrial") -> float:
         """The log of the error that a line leaves, in the scales of a `plain` trial.
 
         The line has the seasons of the kin too, which the baseline lacks.

@@ -14,12 +14,12 @@ from cqrspark.transforms.series import seasons, smoothing, summary
 from cqrspark.transforms.series.baseline import PowerTransform
 from cqrspark.transforms.series.kin import ALL_SERIES, KinSums
 from cqrspark.transforms.series.labels import LabelTable
-from cqrspark.transforms.series.steps import Steps
+from cqrspark.transforms.series.steps import TimeSteps
 
 
 def inferred(times, is_calendar=True, horizon=None):
     timeline = Timeline.of(times, np.ones(len(times)), len(times), is_calendar, horizon)
-    return Steps.infer(np.zeros(len(times)), times, timeline)
+    return TimeSteps.infer(np.zeros(len(times)), times, timeline)
 
 
 def seconds(*arguments, **options):
@@ -118,7 +118,7 @@ def test_the_kin_sum_up_alike_in_any_parts():
 def summarized(values, periods=(), steps=None):
     values = np.array(values, float)
     steps = np.arange(len(values)) if steps is None else steps
-    cells = summary.Cells(np.array(steps, np.int32), values, values, np.empty(0))
+    cells = summary.CellArrays(np.array(steps, np.int32), values, values, np.empty(0))
     ends, periods = np.array([[0], [len(values)]]), np.array(periods, float)
     return summary.summarize(cells, *ends, periods, np.ones(len(periods)), horizon=1)
 
