@@ -15,6 +15,7 @@ from cqrspark.errors import (
 from cqrspark.version import __version__
 
 if TYPE_CHECKING:
+    from cqrspark.commands.nightly import nightly
     from cqrspark.estimator import ConformalQuantileRegressor
     from cqrspark.model import ConformalQuantileModel
     from cqrspark.report.report import Report
@@ -34,6 +35,7 @@ __all__ = [
     "WorkerError",
     "__version__",
     "compare",
+    "nightly",
 ]
 
 # Imported on first use, so that the maths and the learners load without pyspark.
@@ -43,6 +45,7 @@ _NEEDS_SPARK = {
     "Comparison": "study.comparison",
     "Report": "report.report",
     "compare": "study.design",
+    "nightly": "commands.nightly",
 }
 
 

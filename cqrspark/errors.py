@@ -23,6 +23,10 @@ class DataError(CqrSparkError, ValueError):
     """A table cannot be read, used or written as asked."""
 
 
+class TooFewRowsError(DataError):
+    """The rows are too few to give a correction at the asked coverage."""
+
+
 class SourceChangedError(DataError):
     """Two passes over one input saw different rows."""
 

@@ -1,6 +1,7 @@
 """The pyspark.ml Model."""
 
 import copy
+import os
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -9,7 +10,7 @@ import pandas as pd
 from pyspark.ml import Model
 from pyspark.sql import DataFrame, SparkSession
 
-from cqrspark.declared import checked
+from cqrspark.declared import checked, text, whole
 from cqrspark.errors import DataError
 from cqrspark.lake.csv.column_use import ColumnUse
 from cqrspark.lake.lineage import Lineage
@@ -21,10 +22,10 @@ from cqrspark.report.report import Report
 from cqrspark.saved import model_format
 from cqrspark.saved.contents import ModelContents
 from cqrspark.settings import AdaptSettings, GateSettings, Settings, threshold_type
-from cqrspark.spark import shipping
+from cqrspark.spark import runtime, shipping
 from cqrspark.spark.aggregates import run
 from cqrspark.spark.checksum import on_steady_rows
-from cqrspark.stage_storage import SavedStage
+from cqrspark.stage_storage import SavedStage, is_trusted
 from cqrspark.warning import collected, warn
 from cqrspark.workflows.drift import drift
 from cqrspark.workflows.evaluate.evaluation import evaluate
@@ -47,10 +48,64 @@ class ConformalQuantileModel(Model, SavedStage):
     and `interval_status`. The numbers are in the label's unit. See docs/output.md.
     """
 
+    # A model that was opened by its id is evaluated afresh, whatever columns a table holds.
+    _is_chosen_version = False
+
     def __init__(self, contents: ModelContents) -> None:
         super().__init__()
         self._contents = contents
         self._shipped: dict[str, Any] = {}
+
+    def save(
+        self, path: str | os.PathLike[str], overwrite: bool = False, keep_models: int | None = None
+    ) -> None:
+        """Save to a directory. If this fails, what was there stays loadable.
+
+        Args:
+            path: Any path that Spark can reach. A local one needs no SparkSession.
+            overwrite: Whether an earlier save may be replaced.
+            keep_models: How many versions the directory keeps, with this one. By default that is
+                one, or as many as it keeps already.
+
+        Raises:
+            ModelError: The directory holds other files, or an earlier save without `overwrite`. Or
+                this model was made from the one there, which another run has replaced since.
+            DataError: The path cannot be reached, or another run is writing it.
+        """
+        keep = None if keep_models is None else checked("keep_models", keep_models, whole(1))
+        store = ModelStore(runtime.active_session(), path)
+        store.save(self._contents, self._metadata(), overwrite, self._lineage, keep)
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], trust_code: bool = False, version: str | None = None
+    ) -> "ConformalQuantileModel":
+        """Load what `save` wrote.
+
+        Args:
+            path: The directory that it was saved to.
+            trust_code: Allow a custom learner, whose pickle can run any code.
+            version: One of the ids that `versions` lists, in place of the current model. Its
+                `evaluate` scores a table afresh, even one that holds interval columns.
+
+        Raises:
+            ModelError: The save or the version is missing, damaged or too new, or it needs
+                `trust_code`.
+        """
+        version = None if version is None else checked("version", version, text)
+        store = ModelStore(runtime.active_session(), path)
+        return cls._load_from(store, is_trusted(trust_code), version)
+
+    @staticmethod
+    def versions(path: str | os.PathLike[str]) -> list[str]:
+        """List the `id` of each model that a directory keeps, oldest first.
+
+        The last is the current model, unless there has been a rollback since it was saved.
+
+        Raises:
+            ModelError: The directory holds no model.
+        """
+        return ModelStore(runtime.active_session(), path).versions()
 
     @property
     def settings(self) -> Settings:
@@ -128,7 +183,9 @@ class ConformalQuantileModel(Model, SavedStage):
     def _with(self, **changes: Any) -> "ConformalQuantileModel":
         # Settings that are newer than the model stay out of it, or its id would change.
         settings = {**self._contents.plain_settings, **changes}
-        return self._derived(replace(self._contents, plain_settings=settings))
+        model = self._derived(replace(self._contents, plain_settings=settings))
+        model._is_chosen_version = self._is_chosen_version
+        return model
 
     @cached_property
     def _lineage(self) -> Lineage:
@@ -239,8 +296,8 @@ class ConformalQuantileModel(Model, SavedStage):
 
         Args:
             labelled: A Spark DataFrame, or what `lake.read_table` returns. If it has the interval
-                columns already, those are judged and nothing is scored. Rows without a label are
-                counted and left out.
+                columns already, those are judged and nothing is scored, unless this model was
+                loaded by its `version`. Rows without a label are counted and left out.
             time_col: The column that sets the report's periods, in place of the model's own.
             **gate: `tolerance` is the share of the rows whose misses are forgiven (0.01).
                 `false_alarm_rate` is the most often that a sound model fails (0.01). `period` is
@@ -254,6 +311,9 @@ class ConformalQuantileModel(Model, SavedStage):
             DataError: A column is missing, or no row has both a label and an interval.
         """
         frame, _ = frame_and_facts(labelled)
+        if self._is_chosen_version:
+            inputs = {name.lower() for name in self.feature_cols}
+            frame = frame.drop(*(name for name in self.output_cols if name.lower() not in inputs))
         return run(evaluate(frame, self._contents, self._handle, GateSettings.of(gate), time_col))
 
     def recalibrate(
@@ -307,8 +367,10 @@ class ConformalQuantileModel(Model, SavedStage):
         store.save(self._contents, stage, overwrite, self._lineage)
 
     @classmethod
-    def _load_from(cls, store: ModelStore, trust_code: bool) -> "ConformalQuantileModel":
+    def _load_from(
+        cls, store: ModelStore, trust_code: bool, version: str | None = None
+    ) -> "ConformalQuantileModel":
         lineage = Lineage()
-        model = cls(store.load(trust_code, lineage))
-        model._lineage = lineage
+        model = cls(store.load(trust_code, lineage, version))
+        model._lineage, model._is_chosen_version = lineage, version is not None
         return model

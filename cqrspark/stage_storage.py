@@ -18,6 +18,11 @@ S = TypeVar("S", bound="SavedStage")
 _trust_by_default = ContextVar("trust_by_default", default=False)
 
 
+def is_trusted(trust_code: bool) -> bool:
+    """Whether a load may run code: by its own argument, or inside `trusting_code`."""
+    return trust_code or _trust_by_default.get()
+
+
 class SavedStage(MLWritable, MLReadable):
     """Saving and loading for the estimator and the model, alone or inside a Pipeline.
 
@@ -53,7 +58,7 @@ class SavedStage(MLWritable, MLReadable):
             ModelError: The save is missing, damaged or too new, or it needs `trust_code`.
         """
         store = ModelStore(runtime.active_session(), path)
-        return cls._load_from(store, trust_code or _trust_by_default.get())
+        return cls._load_from(store, is_trusted(trust_code))
 
     @staticmethod
     @contextmanager
@@ -72,6 +77,10 @@ class SavedStage(MLWritable, MLReadable):
     def read(cls) -> MLReader:
         return _Reader(cls)
 
+    def _metadata(self) -> dict[str, Any]:
+        """What pyspark.ml needs to find this stage's class again."""
+        return {"class": f"{type(self).__module__}.{type(self).__name__}", "uid": self.uid}
+
     def _save_to(self, store: ModelStore, stage: dict[str, Any], overwrite: bool) -> None:
         raise NotImplementedError
 
@@ -86,10 +95,8 @@ class _Writer(MLWriter):
         self._stage = stage
 
     def save(self, path: str) -> None:
-        kind = type(self._stage)
-        stage = {"class": f"{kind.__module__}.{kind.__name__}", "uid": self._stage.uid}
         store = ModelStore(compat.session_for(self), path)
-        self._stage._save_to(store, stage, self.shouldOverwrite)
+        self._stage._save_to(store, self._stage._metadata(), self.shouldOverwrite)
 
 
 class _Reader(MLReader):

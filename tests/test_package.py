@@ -32,9 +32,9 @@ LAYERS = [
     {"lookup"},
     *({name} for name in ("data", "spark", "conformal", "learners", "settings", "transforms")),
     *({name} for name in ("diagnostics", "saved", "lake", "report", "workflows", "study")),
-    {"stage_storage", "model", "estimator", "tracking", "__init__"},
+    {"stage_storage", "model", "estimator", "tracking", "night"},
     {"commands"},
-    {"cli", "__main__"},
+    {"cli", "__main__", "__init__"},
 ]
 MODULES = {
     ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
@@ -50,7 +50,7 @@ def test_public_names():
     assert set(cqrspark.__all__) == {
         *("ConformalQuantileModel", "ConformalQuantileRegressor", "compare", "__version__"),
         *("CqrSparkError", "DataError", "MissingDependencyError", "ModelError", "SettingsError"),
-        *("WorkerError", "Report", "Comparison"),
+        *("WorkerError", "Report", "Comparison", "nightly"),
     }
     assert all(hasattr(cqrspark, name) for name in cqrspark.__all__)
     assert set(lake.__all__) == {"Source", "get_spark", "read_table", "write_table"}

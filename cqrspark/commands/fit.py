@@ -113,10 +113,11 @@ def _check_folders(spark: SparkSession, job: Job, tables: list[str | None]) -> N
 def _check_extras(job: Job) -> None:
     job.settings.check_trainable()
     if job.io.mlflow_experiment:
-        _open_experiment(job.io.mlflow_experiment)
+        open_experiment(job.io.mlflow_experiment)
 
 
-def _open_experiment(name: str) -> None:
+def open_experiment(name: str) -> None:
+    """Make this the active MLflow experiment, or raise a `SettingsError` before any work."""
     require("mlflow", extra="mlflow")
     import mlflow
 
@@ -157,5 +158,5 @@ def _held_back(job: Job, report: Report | None) -> bool:
 def _publish_model(job: Job, model: ConformalQuantileModel, report: Report | None) -> list[str]:
     # MLflow comes first: if it fails, the stored model is still the one that wrote the output.
     uri = tracking.log_model(model, report) if job.io.mlflow_experiment else None
-    saved = [save_model(model, job.io.model)] if job.io.model else []
+    saved = [save_model(job, model, job.io.model)] if job.io.model else []
     return [*saved, f"Logged to MLflow as {uri}"] if uri else saved

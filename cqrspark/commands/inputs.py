@@ -35,10 +35,20 @@ def read_input(
         to_score: Use `score_where` in place of `where`, and `score_input` if that is set.
         csv: A reader that may have parsed the same file already.
     """
+    return read_as(spark, job, ColumnUse.of(model or job.estimator), to_score, csv)
+
+
+def read_as(
+    spark: SparkSession,
+    job: Job,
+    use: ColumnUse,
+    to_score: bool = False,
+    csv: CsvReader | None = None,
+) -> Source:
+    """Do the work of `read_input`, for a given use of the columns."""
     io = job.io
     other = to_score and io.score_input
     name, where = other or job.needs("input"), io.score_where if to_score else io.where
-    use = ColumnUse.of(model or job.estimator)
     use = use.also_reading(job.settings.time_col, *(io.partition_by or ()))
     if isinstance(io.threshold, str):
         use = use.with_kinds({io.threshold: "number"})
@@ -56,7 +66,7 @@ def load_model(job: Job) -> ConformalQuantileModel:
 
     A setting that only a new fit could change gives a warning.
     """
-    model = ConformalQuantileModel.load(job.needs("model"), job.io.trust_code)
+    model = ConformalQuantileModel.load(job.needs("model"), job.io.trust_code, job.io.version)
     asked = job.settings
     for name in job.values(Settings):
         if name not in _USE_SETTINGS and getattr(asked, name) != getattr(model.settings, name):
@@ -66,9 +76,9 @@ def load_model(job: Job) -> ConformalQuantileModel:
     return model.with_label_col(asked.label_col) if "label_col" in job.given else model
 
 
-def save_model(model: ConformalQuantileModel, path: str) -> str:
+def save_model(job: Job, model: ConformalQuantileModel, path: str) -> str:
     """Save the model over any earlier one, and return the summary's line that says so."""
-    model.save(path, overwrite=True)
+    model.save(path, overwrite=True, keep_models=job.io.keep_models)
     return f"Model {model.id} saved to {path}"
 
 

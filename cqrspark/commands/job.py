@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import date
 from typing import Any
 
 from cqrspark import declared, redaction
@@ -19,6 +20,7 @@ from cqrspark.declared import (
     setting,
     setting_type,
     text,
+    whole,
 )
 from cqrspark.errors import SettingsError
 from cqrspark.estimator import ConformalQuantileRegressor
@@ -43,6 +45,14 @@ def _path(value: Any) -> str:
     return os.fspath(value)
 
 
+@setting_type(is_text=True)
+def _as_of(value: Any) -> Any:
+    """What it has to be depends on `time_col`, so the night checks the rest."""
+    if not (isinstance(value, str | date) or declared.is_number(value)):
+        raise Needs("a date such as 2026-01-31, or a number if time_col is one")
+    return value
+
+
 @dataclass(frozen=True)
 class JobSettings(Declared):
     """The settings that only commands have: what they read, and where and how they write."""
@@ -54,6 +64,8 @@ class JobSettings(Declared):
     score_input: str | None = setting(None, _path, "what `run` scores, if not the input")
     score_where: str | None = setting(None, text, "a SQL condition on what `run` scores")
     model: str | None = setting(None, _path, "the model's directory")
+    version: str | None = setting(None, text, "the id of a kept model, in place of the current one")
+    keep_models: int | None = setting(None, whole(1), "the versions that a model's directory keeps")
     trust_code: bool = setting(False, flag, "allow a model with a custom learner")
     output: str | None = setting(None, _path, "where the result goes")
     output_format: str | None = setting(None, one_of(*WRITE_FORMATS), "if not Parquet")
@@ -67,6 +79,9 @@ class JobSettings(Declared):
     test_fraction: float | None = setting(None, declared.share_or_zero, "rows held out to evaluate")
     gate: bool = setting(False, flag, "publish nothing on low held-out coverage, or on drift")
     report: str | None = setting(None, _path, "where report.html and report.json go")
+    as_of: Any = setting(None, _as_of, "the first time that `nightly` scores; by default today")
+    history: str | None = setting(None, _path, "the table that gains rows each night")
+    refit: str = setting("auto", one_of("auto", "never", "always"), "when `nightly` fits again")
     mlflow_experiment: str | None = setting(None, text, "log the fit to this MLflow experiment")
     spark_conf: dict[str, Any] | None = setting(None, _options, "for a Spark that a command starts")
 
@@ -83,11 +98,14 @@ class Job:
         given: The settings that the user gave, of every kind, as they were given.
         io: The `JobSettings` among them, checked and with their defaults.
         verbose: Whether Spark's own log is shown.
+        horizon: For `nightly`, that setting. It is then not among the `given` ones, since it also
+            serves a model that has no backtest.
     """
 
     given: dict[str, Any]
     io: JobSettings
     verbose: bool
+    horizon: str | float | None = None
 
     @classmethod
     def load(
@@ -96,6 +114,7 @@ class Job:
         assignments: Sequence[str],
         flags: Mapping[str, Any],
         verbose: bool = False,
+        is_nightly: bool = False,
     ) -> "Job":
         """Gather the settings, and raise a `SettingsError` if any is unknown or malformed.
 
@@ -104,6 +123,7 @@ class Job:
             assignments: The KEY=VALUE texts of `--set`, which override the files.
             flags: The other flags' values by their settings' names, which override both.
             verbose: Whether Spark's own log is shown.
+            is_nightly: Whether the command is `nightly`.
         """
         given: dict[str, Any] = {}
         for file in files:
@@ -112,7 +132,10 @@ class Job:
             _assign(given, assignment)
         given.update(flags)
         declared.refuse_unknown(given, list(_TYPES))
-        job = cls(given, JobSettings.of(_only(given, JobSettings)), verbose)
+        horizon = given.pop("horizon", None) if is_nightly else None
+        if horizon is not None:
+            horizon = declared.checked("horizon", horizon, _TYPES["horizon"])
+        job = cls(given, JobSettings.of(_only(given, JobSettings)), verbose, horizon)
         for kind in KINDS:
             kind.of(_only(given, kind))
         return job

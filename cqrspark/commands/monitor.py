@@ -1,14 +1,12 @@
-"""`cqrspark evaluate`, `recalibrate` and `describe`."""
+"""`cqrspark evaluate` and `recalibrate`."""
 
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 
 from cqrspark.commands.inputs import check_apart, load_model, read_input, save_model
 from cqrspark.commands.job import Job
 from cqrspark.commands.session import spark_for
 from cqrspark.errors import ModelError
-from cqrspark.lake.files.file_system import local_path
 from cqrspark.lake.lineage import ModelReplacedError
-from cqrspark.lake.local_session import has_own_spark
 from cqrspark.lake.model_store import ModelStore
 from cqrspark.redaction import redact
 from cqrspark.report.plots import slice_names
@@ -62,15 +60,8 @@ def recalibrate(job: Job) -> tuple[str, int]:
             source = read_input(spark, job, earlier)
             model = earlier.recalibrate(source, **job.values(AdaptSettings))
             with suppress(ModelReplacedError):
-                return f"{model}\n{save_model(model, output)}", 0
+                return f"{model}\n{save_model(job, model, output)}", 0
         raise ModelError(
             f"Other runs replaced the model at {output} during each of {_RECALIBRATION_TRIES} "
             "recalibrations, so none was saved. Run again when they have ended."
         )
-
-
-def describe(job: Job) -> tuple[str, int]:
-    """Describe the saved model. For a local path, no local Spark is started."""
-    needs_spark = has_own_spark() or local_path(job.needs("model")) is None
-    with spark_for(job) if needs_spark else nullcontext():
-        return str(load_model(job)), 0

@@ -11,7 +11,15 @@ from cqrspark.commands.console import console
 from cqrspark.errors import CqrSparkError, WorkerError, first_line, require
 from cqrspark.redaction import redact
 
-_MODULES = {"run": "fit", "evaluate": "monitor", "recalibrate": "monitor", "describe": "monitor"}
+_MODULES = {
+    "run": "fit",
+    "evaluate": "monitor",
+    "recalibrate": "monitor",
+    "describe": "versions",
+    "rollback": "versions",
+}
+# `cqrspark.nightly` has the name of its command.
+_FUNCTIONS = {"nightly": "command"}
 # These match mistakes in the input that only a running task can find.
 _RAISED_IN_TASK = re.compile(r"cqrspark\.errors\.(?:Data|Settings)Error: (.*)")
 _UNREADABLE = re.compile(r"\[(?:MALFORMED_\w+|FAILED_READ_FILE[\w.]*|CANNOT_READ_FILE_FOOTER)\].*")
@@ -35,9 +43,9 @@ def run_command(
         from cqrspark.commands.job import Job
 
         with console():
-            job = Job.load(files, assignments, flags, verbose)
+            job = Job.load(files, assignments, flags, verbose, is_nightly=command == "nightly")
             module = import_module(f"cqrspark.commands.{_MODULES.get(command, command)}")
-            summary, code = getattr(module, command)(job)
+            summary, code = getattr(module, _FUNCTIONS.get(command, command))(job)
         print(redact(summary))
     except CqrSparkError as error:
         return _fail(str(error), 2)

@@ -29,10 +29,8 @@ _QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m"
 @contextmanager
 def spark_for(job: Job) -> Iterator[SparkSession]:
     """Yield the job's session. It is stopped afterwards, unless it was active or is Databricks'."""
-    if has_own_spark() and job.io.spark_conf:
-        warn("spark_conf is not applied: this Spark has its own settings.")
     if runtime.active_session() or runtime.on_databricks():
-        yield get_spark()
+        yield session_for(job)
         return
     spark = _start(job) if has_own_spark() or job.verbose else _start_quietly(job)
     try:
@@ -42,6 +40,13 @@ def spark_for(job: Job) -> Iterator[SparkSession]:
             spark.stop()
 
 
+def session_for(job: Job) -> SparkSession:
+    """Return the user's session, or start a local one with what the job's tables need."""
+    if has_own_spark() and job.io.spark_conf:
+        warn("spark_conf is not applied: this Spark has its own settings.")
+    return get_spark(*_formats(job), conf=job.io.spark_conf)
+
+
 def _start(job: Job) -> SparkSession:
     inputs = [path for path in (job.io.input, job.io.score_input) if path]
     # The options go through the environment, since a Spark setting would replace the user's.
@@ -49,7 +54,7 @@ def _start(job: Job) -> SparkSession:
     if all(map(_is_small, inputs)):
         os.environ["SPARK_SUBMIT_OPTS"] = f"{_QUICK_JVM} {own}"
     try:
-        return get_spark(*_formats(job), conf=job.io.spark_conf)
+        return session_for(job)
     finally:
         os.environ["SPARK_SUBMIT_OPTS"] = own
 
@@ -88,9 +93,10 @@ def _formats(job: Job) -> set[str]:
     """The table formats and stores that the job's settings and local paths point to."""
     io = job.io
     found = {io.input_format, io.output_format}
-    for path in filter(None, map(local_path, filter(None, (io.input, io.score_input, io.output)))):
+    tables = io.input, io.score_input, io.output, io.history
+    for path in filter(None, map(local_path, filter(None, tables))):
         found.add(table_format_at(LocalFiles(), path))
-    paths = (io.input, io.score_input, io.output, io.model, io.report)
+    paths = (*tables, io.model, io.report)
     found.update("s3a" for path in paths if path and path.startswith("s3a://"))
     conf = " ".join(map(str, (io.spark_conf or {}).values()))
     classes = {"iceberg": "org.apache.iceberg.spark", "delta": "DeltaCatalog"}

@@ -11,7 +11,7 @@ from cqrspark.conformal.curve import Curve
 from cqrspark.conformal.forecast import NO_LIMITS, Band, Forecast, Limits
 from cqrspark.conformal.scores import METHODS, ConformityScore, Cqr, Proportional
 from cqrspark.conformal.snapping import TiedLabels
-from cqrspark.errors import DataError
+from cqrspark.errors import TooFewRowsError
 from cqrspark.storable import check, storable
 
 
@@ -125,7 +125,7 @@ class Rule:
         remedy: str,
         independent: int | None = None,
     ) -> None:
-        """Raise a `DataError` that ends with the `remedy`, unless the rows give a correction.
+        """Raise a `TooFewRowsError` that ends with the `remedy`, unless the rows give a correction.
 
         With `confidence`, their effective sample size `independent` has to be enough too.
         """
@@ -133,12 +133,12 @@ class Rule:
         needed = ranks.rows_needed(level, self._tail_confidence(confidence))
         asked = f"coverage {coverage}" + (f" at confidence {confidence}" if confidence else "")
         if rows < needed:
-            raise DataError(
+            raise TooFewRowsError(
                 f"{needed:,} calibration rows are needed for {asked}, and there are {rows:,}. "
                 + remedy
             )
         if confidence and independent and independent < needed:
-            raise DataError(
+            raise TooFewRowsError(
                 f"{needed:,} calibration keys are needed for {asked}, and the {rows:,} calibration "
                 f"rows are worth {independent:,}, since rows with one key are not independent. "
                 "Use rows with more keys, or leave confidence out."

@@ -3,6 +3,7 @@
     model.json           the model
     metadata/            the class name that pyspark.ml needs to load a Pipeline stage
     model-N-ID.json      a newer save; the highest N is the model
+    versions/            earlier models, if the directory keeps any: see `model_versions.py`
 
 A save commits by creating the numbered file, and then tidies it into `model.json`. A rename that
 copies can leave a numbered file cut short, which is then no save at all. Spark Connect
@@ -15,16 +16,17 @@ import re
 import time
 import uuid
 from collections.abc import Iterable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from pyspark.sql import SparkSession
 
 from cqrspark.errors import ModelError
-from cqrspark.lake.files import remote_files
-from cqrspark.lake.files.file_system import Files, below, local_path
+from cqrspark.lake.files.file_system import Files, local_path
 from cqrspark.lake.files.locating import locate
 from cqrspark.lake.lineage import Lineage, ModelReplacedError
+from cqrspark.lake.model_files import ModelFiles
+from cqrspark.lake.model_versions import KeptVersions
 from cqrspark.redaction import redact
 from cqrspark.saved import model_format
 from cqrspark.saved.contents import ModelContents
@@ -36,6 +38,7 @@ _RETRY_SECONDS = 0.2
 # What shows that cqrspark wrote a file comes at its start, so only so many bytes are searched.
 _HEAD_BYTES = 1000
 _SAVE = re.compile(r"model(-(?P<number>\d{6})-\w+)?\.json")
+_DRAFT = re.compile(r"(versions/\.|\.model).*\.cqrspark-")
 _METADATA = "metadata"
 _STAGE_START = b'{"class": "cqrspark.'
 
@@ -44,15 +47,15 @@ class ModelStore:
     """The directory of one saved model, or of one saved estimator.
 
     Attributes:
-        spark: The session, or None if the path is local and there is none.
+        directory: Its files by name.
         files: The directory's file system, or None where only Spark's readers and writers reach.
         path: The qualified path.
         shown: The path as the user gave it, without credentials.
     """
 
     def __init__(self, spark: SparkSession | None, path: str | os.PathLike[str]) -> None:
-        self.spark: Any = spark
         self.files, self.path = locate(spark, path)
+        self.directory = ModelFiles(spark, self.files, self.path)
         self.shown = redact(os.fspath(path))
         # Spark Connect cannot qualify a path, so its usual spellings are made equal here.
         self._directory = local_path(self.path.removeprefix("dbfs:")) or self.path
@@ -64,7 +67,7 @@ class ModelStore:
             ModelError: A save would harm files that are not ours, or would replace a model or an
                 estimator without `overwrite`.
         """
-        entries = self._entries()
+        entries = self.directory.names()
         saves = self._finished(entries)
         # What a first save leaves when it fails is no obstacle.
         others = entries - set(_saves(entries))
@@ -84,7 +87,12 @@ class ModelStore:
         return saves
 
     def save(
-        self, model: ModelContents, stage: dict[str, Any], overwrite: bool, lineage: Lineage
+        self,
+        model: ModelContents,
+        stage: dict[str, Any],
+        overwrite: bool,
+        lineage: Lineage,
+        keep: int | None = None,
     ) -> None:
         """Make this the directory's model.
 
@@ -93,54 +101,132 @@ class ModelStore:
             stage: pyspark.ml's metadata for it.
             overwrite: Whether an earlier model may be replaced.
             lineage: Where the model came from. The save is recorded in it.
+            keep: How many versions to keep, with this one. By default, as many as there are.
 
         Raises:
             ModelReplacedError: The model was made from one that has been replaced here since.
         """
         data = model_format.dumps(model)
-        checksum, replaceable = _checksum_in(data), lineage.replaceable(self._directory)
-        with self.files.lock(self.path) if self.files else nullcontext():
-            earlier = _saves(self._entries())
-            saves = self.check_target(overwrite)
-            found = _checksum_in(self._read(saves[-1])) if replaceable and saves else None
-            # Nothing is lost with a model that is damaged, or is the same as this one.
-            if replaceable and found not in {*replaceable, checksum, None}:
-                raise ModelReplacedError(self.shown)
-            name = _next_name(earlier, gives_way=bool(replaceable))
-            newest = f"{self.path}/{name}"
-            if self.files:
-                self.files.publish(newest, data)
-            else:
-                remote_files.write(self.spark, newest, data)
-                if replaceable:
-                    self._give_way(name, earlier)
-            lineage.record(self._directory, checksum)
-            # This follows the commit, since the metadata that it replaces may be all of an
-            # estimator.
-            self.write_stage(stage)
-            if self.files:
-                self._tidy(self.files, earlier, newest)
+        with self._lock():
+            self._commit(data, stage, overwrite, lineage, keep)
 
-    def load(self, trust_code: bool, lineage: Lineage | None = None) -> ModelContents:
-        """Load the directory's model. `lineage` records which one that was, for a later save."""
+    def roll_back(self, version: str | None) -> tuple[str | None, str]:
+        """Make a kept version the model: by default, the one whose place the current one took.
+
+        Returns:
+            The id of the model that was current, or None if that is damaged, and the new one's.
+        """
+        self._newest()  # A mistyped path gets no lock's file.
+        with self._lock():
+            current, kept = model_format.header(self._newest()), self._kept()
+            was = current and current.id
+            # Without its record of that, the newest of the other versions came before it.
+            others = [each for each in kept.ids() if each != was]
+            before = current.replaces if current and was else next(reversed(others), None)
+            if not version and before not in others:
+                raise ModelError(
+                    f"{self.shown} keeps no version from before its model. It keeps "
+                    f"{', '.join(kept.ids(was)) or 'none'}. Name one with version, or fit again."
+                )
+            version = version or str(before)
+            data = self._version(version)
+            if not (found := model_format.header(data)) or found.id != version:
+                raise ModelError(f"The version {version} at {self.shown} is damaged. Name another.")
+            self._commit(data, None, True, Lineage(), len(kept.ids(was)))
+        return was, version
+
+    def has_model(self) -> bool:
+        """Whether a model has been saved here, sound or not."""
+        return bool(self._finished(self.directory.names()))
+
+    def versions(self) -> list[str]:
+        """Return the ids of the models that the directory keeps, oldest first."""
+        current = model_format.header(self._newest())
+        return self._kept().ids(current and current.id)
+
+    def load(
+        self, trust_code: bool, lineage: Lineage | None = None, version: str | None = None
+    ) -> ModelContents:
+        """Load the directory's model, or a `version` that it keeps.
+
+        `lineage` records which model was current, for a later save.
+        """
+        data = self._newest()
+        if lineage:
+            lineage.record(self._directory, _checksum_in(data))
+        return model_format.loads(
+            self._version(version) if version else data, self.shown, trust_code
+        )
+
+    def _lock(self) -> AbstractContextManager[None]:
+        return self.files.lock(self.path) if self.files else nullcontext()
+
+    def _commit(
+        self,
+        data: bytes,
+        stage: dict[str, Any] | None,
+        overwrite: bool,
+        lineage: Lineage,
+        keep: int | None,
+    ) -> None:
+        """Do the work of `save` for a model's file. The caller holds the lock."""
+        checksum, replaceable = _checksum_in(data), lineage.replaceable(self._directory)
+        entries = self.directory.names()
+        earlier, kept = _saves(entries), KeptVersions(self.directory, entries)
+        saves = self.check_target(overwrite)
+        keeps_versions = (keep or 1) > 1 or bool(kept.ids())
+        old = self.directory.read(saves[-1]) if saves and (replaceable or keeps_versions) else b""
+        # Nothing is lost with a model that is damaged, or is the same as this one.
+        if replaceable and _checksum_in(old) not in {*replaceable, checksum, None}:
+            raise ModelReplacedError(self.shown)
+        if keeps_versions:
+            data, keep = _with_old_kept(data, old, kept, keep)
+
+        name = _next_name(earlier, gives_way=bool(replaceable))
+        self.directory.write(name, data)
+        if replaceable and not self.files:
+            self._give_way(name, earlier)
+        lineage.record(self._directory, checksum)
+        # This follows the commit, since the metadata that it replaces may be all of an estimator.
+        if stage:
+            self.write_stage(stage)
+        if self.files:
+            self._tidy(self.files, earlier, f"{self.path}/{name}")
+        if keeps_versions and (new := model_format.header(data)):
+            kept.prune(keep or 1, str(new.id), new.replaces)
+            # The latest of them stays, since another run may be reading it.
+            for save in () if self.files else earlier[:-1]:
+                self.directory.remove(save)
+
+    def _newest(self) -> bytes:
+        """The current model's file."""
         for last_try in (False, False, True):
             try:
-                saves = self._finished(self._entries())
-                data = self._read(saves[-1]) if saves else None
+                saves = self._finished(self.directory.names())
+                if not saves:
+                    break
+                return self.directory.read(saves[-1])
             except Exception:  # A save may be tidying the file away at this moment.
                 if last_try:
                     raise
                 time.sleep(_RETRY_SECONDS)
-            else:
-                break
-        if data is None:
+        raise ModelError(
+            f"There is no model at {self.shown}: it has no {FILE_NAME}. "
+            "Give the directory that a model was saved to."
+        )
+
+    def _kept(self) -> KeptVersions:
+        return KeptVersions(self.directory, self.directory.names())
+
+    def _version(self, version: str) -> bytes:
+        data, kept = self._newest(), self._kept()
+        current = (found := model_format.header(data)) and found.id
+        if version not in kept.ids(current):
             raise ModelError(
-                f"There is no model at {self.shown}: it has no {FILE_NAME}. "
-                "Give the directory that a model was saved to."
+                f"{self.shown} keeps no version {version!r:.80}. Choose from: "
+                f"{', '.join(kept.ids(current))}. keep_models sets how many it keeps."
             )
-        if lineage:
-            lineage.record(self._directory, _checksum_in(data))
-        return model_format.loads(data, self.shown, trust_code)
+        return data if version == current else kept.read(version)
 
     def write_stage(self, stage: dict[str, Any]) -> None:
         """Write pyspark.ml's metadata for a stage with this class, uid and paramMap."""
@@ -150,7 +236,7 @@ class ModelStore:
         plain = {"class": stage["class"], "paramMap": {}, "defaultParamMap": {}, **stamp, **stage}
         data, folder = json.dumps(plain).encode(), f"{self.path}/{_METADATA}"
         if self.files is None:
-            remote_files.write(self.spark, folder, data)
+            self.directory.write(_METADATA, data)
             return
         # Readers take the first part, so it stays until a later one is whole.
         earlier = sorted(self.files.walk(folder), reverse=True)
@@ -166,12 +252,16 @@ class ModelStore:
 
     def _holds_our_stage(self) -> bool:
         is_ours = str(self._stage().get("class")).startswith("cqrspark.")
-        cut_short = _STAGE_START.startswith(self._read(_METADATA)[: len(_STAGE_START)])
+        cut_short = _STAGE_START.startswith(self.directory.read(_METADATA)[: len(_STAGE_START)])
         return is_ours or cut_short or bool(self.saved_estimator())
 
     def _stage(self) -> dict[str, Any]:
         try:
-            stage = json.loads(self._read(_METADATA)) if _METADATA in self._entries() else {}
+            stage = (
+                json.loads(self.directory.read(_METADATA))
+                if _METADATA in self.directory.names()
+                else {}
+            )
         except ValueError:
             return {}
         return stage if isinstance(stage, dict) else {}
@@ -179,7 +269,7 @@ class ModelStore:
     def _is_ours(self, entries: set[str]) -> bool:
         marks = {_METADATA: b'"cqrspark.', FILE_NAME: b'"sha256"'}
         return FILE_NAME not in entries or any(
-            name in entries and mark in self._read(name)[:_HEAD_BYTES]
+            name in entries and mark in self.directory.read(name)[:_HEAD_BYTES]
             for name, mark in marks.items()
         )
 
@@ -189,16 +279,16 @@ class ModelStore:
         Of two such saves, at least the later one sees the other. A save with a higher number
         started after this one had ended.
         """
-        saves = _saves(self._entries())
+        saves = _saves(self.directory.names())
         rivals = [s for s in saves if s not in (*earlier, name) and _number(s) <= _number(name)]
         if not rivals:
             return
         if saves[-1] == name:  # It cannot be deleted, so it becomes a copy of the other.
-            remote_files.write(self.spark, f"{self.path}/{name}", self._read(rivals[-1]))
+            self.directory.write(name, self.directory.read(rivals[-1]))
         raise ModelReplacedError(self.shown)
 
     def _tidy(self, files: Files, earlier: list[str], newest: str) -> None:
-        drafts = [name for name in files.walk(self.path) if re.match(r"\.model.*\.cqrspark-", name)]
+        drafts = [name for name in files.walk(self.path) if _DRAFT.match(name)]
         for name in (*earlier, *drafts):
             files.delete(f"{self.path}/{name}")
         files.replace(newest, f"{self.path}/{FILE_NAME}")
@@ -207,31 +297,31 @@ class ModelStore:
         """The saves, oldest first. Under Spark Connect each appears whole."""
         saves = _saves(entries)
         for name in [name for name in saves if self.files and name != FILE_NAME]:
-            if not self._read(name).endswith(b"\n}\n"):
+            if not self.directory.read(name).endswith(b"\n}\n"):
                 warn(f"{self.shown}/{name} is a save that was cut short, and is ignored.")
                 saves.remove(name)
         return saves
 
-    def _entries(self) -> set[str]:
-        """The names in the directory that hold a finished, visible file."""
-        if self.files:
-            files = list(self.files.walk(self.path))
-        else:
-            folder = "/" + self.path.rpartition("/")[2] + "/"
-            found = remote_files.names(self.spark, self.path) or []
-            files = [name.rpartition(folder)[2] for name in found]
-        return {name.split("/")[0] for name in files if _visible(name)}
 
-    def _read(self, name: str) -> bytes:
-        path = f"{self.path}/{name}"
-        if self.files is None:
-            return remote_files.read(self.spark, path)
-        part = min(filter(_visible, self.files.walk(path)))
-        return self.files.read(below(path, part))
+def _with_old_kept(
+    data: bytes, old: bytes, kept: KeptVersions, keep: int | None
+) -> tuple[bytes, int]:
+    """Keep a copy of the `old` file. Return the new file, and how many versions are to stay.
 
-
-def _visible(name: str) -> bool:
-    return not any(part.startswith((".", "_")) for part in name.split("/"))
+    A version that comes back still names what it first replaced, so that a second rollback goes
+    further back.
+    """
+    new, current = model_format.header(data), model_format.header(old)
+    assert new
+    was = current and current.id
+    keep, replaces = keep or len(kept.ids(was)), was
+    if current and was == new.id:
+        replaces = current.replaces
+    elif new.id in kept.ids():
+        replaces = (first := model_format.header(kept.read(str(new.id)))) and first.replaces
+    if was and was != new.id and keep > 1:
+        kept.add(was, old)
+    return model_format.replacing(data, replaces), keep
 
 
 def _saves(entries: Iterable[str]) -> list[str]:

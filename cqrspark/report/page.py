@@ -1,6 +1,5 @@
 """The evaluation report as HTML. Every name and value from the user's table is escaped."""
 
-import base64
 from collections.abc import Iterator
 from html import escape
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from cqrspark.data.text.parsed import unreadable_sentence
 from cqrspark.diagnostics.drift.findings import LIMITS, sentences
 from cqrspark.report import decisions, plots
 from cqrspark.report.description import percent
+from cqrspark.report.html import document, image, number, paragraph
 from cqrspark.report.series import DrawnSeries, series_with_intervals
 from cqrspark.settings import GateSettings
 
@@ -20,25 +20,6 @@ _SHOWN_SLICES = 12
 _SHOWN_GROUPS = 20
 # Drift in a smaller share of the rows would hardly show as a bar, and is not plotted.
 _VISIBLE_SHARE = 0.02
-# Every rule is scoped, so that a notebook's own page keeps its look.
-_STYLE = """
-.cqrspark{font:15px/1.5 system-ui,sans-serif;color:#1f2937;background:#fff;max-width:900px;
-margin:0 auto;padding:16px;overflow-wrap:anywhere}
-.cqrspark h1{font-size:20px;margin:0 0 8px;padding:12px 16px;border-left:6px solid #2f7d4f;
-background:#eef7f1;color:#1f2937}
-.cqrspark h1.failed{border-color:#c62f2f;background:#fbeeee}
-.cqrspark h2{font-size:17px;margin:28px 0 2px;color:#1f2937}
-.cqrspark p{margin:4px 0 8px;color:#4b5563}
-.cqrspark p.warning{padding:6px 12px;border-left:4px solid #b7791f;background:#fdf6e7;color:#1f2937}
-.cqrspark img{width:100%;height:auto}
-.cqrspark .scroll{overflow-x:auto}
-.cqrspark table{border-collapse:collapse;width:100%;font-size:14px;color:#1f2937}
-.cqrspark th,.cqrspark td{padding:4px 8px;border-bottom:1px solid #e5e7eb;text-align:right;
-white-space:nowrap;background:#fff}
-.cqrspark th{white-space:normal;overflow-wrap:normal;vertical-align:bottom}
-.cqrspark th:first-child,.cqrspark td:first-child{text-align:left;white-space:normal;min-width:13em}
-.cqrspark tr.short td{color:#c62f2f}
-"""
 _FIGURES = {
     "rows": ("rows", "{:,}"),
     "coverage": ("coverage", "{:.1%}"),
@@ -80,23 +61,18 @@ class Page(NamedTuple):
 
 def render(report: Page, whole_page: bool) -> str:
     """Return the report as a whole HTML document, or else as a fragment for a notebook."""
-    body = f'<style>{_STYLE}</style><div class="cqrspark">{"".join(_sections(report))}</div>'
-    if not whole_page:
-        return body
-    return (
-        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width,initial-scale=1">'
-        f"<title>Coverage of {escape(report.label_col)}</title></head><body>{body}</body></html>"
-    )
+    return document(_sections(report), f"Coverage of {report.label_col}", whole_page)
 
 
 def _sections(report: Page) -> Iterator[str]:
     overall, findings = report.table[report.table["by"] == "overall"], report.findings
     top = overall["level"].max()
     yield f'<h1 class="{"passed" if report.passed else "failed"}">{escape(report.verdict)}</h1>'
-    yield _text(" ".join(_terms(report, top, overall["rows"].max())))
+    yield paragraph(" ".join(_terms(report, top, overall["rows"].max())))
     if report.scored_earlier:
-        yield _text("These are the table's stored intervals, which an earlier model may have made.")
+        yield paragraph(
+            "These are the table's stored intervals, which an earlier model may have made."
+        )
     yield _table(overall, [f"{percent(level)} intervals" for level in overall["level"]])
 
     if report.warnings:
@@ -104,22 +80,22 @@ def _sections(report: Page) -> Iterator[str]:
         yield from (f'<p class="warning">{escape(text)}</p>' for text in report.warnings)
     if report.decisions:
         yield "<h2>Decisions</h2>"
-        yield from (_text(f"{line}.") for line in decisions.sentences(report.decisions))
+        yield from (paragraph(f"{line}.") for line in decisions.sentences(report.decisions))
     if points := report.decisions.get("calibration"):
-        yield _image(plots.calibration(pd.DataFrame(points)), "Calibration of the probabilities")
+        yield image(plots.calibration(pd.DataFrame(points)), "Calibration of the probabilities")
 
     if report.series:
         yield "<h2>A few series</h2>"
-        yield _text("One is taken at random from each fifth, by their recent mean label.")
-        yield _image(series_with_intervals(report.series, report.label_col, top), "Series")
+        yield paragraph("One is taken at random from each fifth, by their recent mean label.")
+        yield image(series_with_intervals(report.series, report.label_col, top), "Series")
 
     yield "<h2>Intervals against labels</h2>"
-    yield _text(f"{len(report.sample)} rows, taken at random.")
-    yield _image(plots.intervals_and_labels(report.sample, report.label_col, top), "Intervals")
+    yield paragraph(f"{len(report.sample)} rows, taken at random.")
+    yield image(plots.intervals_and_labels(report.sample, report.label_col, top), "Intervals")
 
     yield "<h2>Where coverage is weakest</h2>"
     if len(findings):
-        yield _text(
+        yield paragraph(
             f"{len(findings):,} slice{'s fall' if len(findings) > 1 else ' falls'} short by more "
             "than chance, allowing for the number of slices looked at. The guarantee is an "
             "average; to hold it within a column's values, add that column to group_cols."
@@ -128,45 +104,47 @@ def _sections(report: Page) -> Iterator[str]:
         names = zip(plots.slice_names(worst), worst["level"], strict=True)
         yield _table(worst, [f"{name}, at {percent(level)}" for name, level in names], 4)
     else:
-        yield _text("No slice falls short by more than chance. The least covered ones follow.")
+        yield paragraph("No slice falls short by more than chance. The least covered ones follow.")
 
     for level, table in report.table.groupby("level"):
         yield from _level_sections(table, float(level), len(overall) > 1)
 
     if len(report.backtest):
         yield "<h2>The fit's backtest</h2>"
-        yield _text(
+        yield paragraph(
             "Each window of the history was scored by a model of the rows before it. The "
             "correction was then chosen on these windows, so their mean is on target by design: "
             "their spread shows how far the next one may stray."
         )
-        yield _image(plots.backtest(report.backtest), "Coverage in the backtest's windows")
+        yield image(plots.backtest(report.backtest), "Coverage in the backtest's windows")
     if len(slices := report.backtest_slices):
-        yield _text(
+        yield paragraph(
             f"The same rows at {percent(top)}, by their series. Row counts are in brackets."
         )
-        yield _image(
+        yield image(
             plots.backtest_slices(slices[slices["level"] == top], top), "Backtest by series"
         )
 
     if len(report.drift):
         yield "<h2>Drift since training</h2>"
-        yield from map(_text, sentences(report.drift) or ["No feature has moved enough to matter."])
+        yield from map(
+            paragraph, sentences(report.drift) or ["No feature has moved enough to matter."]
+        )
         moved = report.drift[report.drift[list(LIMITS)].max(axis=1) >= _VISIBLE_SHARE]
-        yield _image(plots.drift(moved[:_SHOWN_SLICES]), "Drift") if len(moved) else ""
+        yield image(plots.drift(moved[:_SHOWN_SLICES]), "Drift") if len(moved) else ""
 
     yield "<h2>Spread of widths</h2>"
-    yield _image(plots.spread_of_widths(report.width_quantiles), "Spread of widths")
+    yield image(plots.spread_of_widths(report.width_quantiles), "Spread of widths")
 
     if len(shares := report.feature_importances):
         yield "<h2>What the intervals depend on</h2>"
-        yield _text(
+        yield paragraph(
             "Each column's share of how far the intervals move when one column is shuffled."
             + f" These are the {_SHOWN_SLICES} largest of {len(shares):,}."
             * (len(shares) > _SHOWN_SLICES)
         )
         largest = shares.loc[shares[["centre", "spread"]].max(axis=1).nlargest(_SHOWN_SLICES).index]
-        yield _image(plots.importances(largest.sort_index()), "Feature importances")
+        yield image(plots.importances(largest.sort_index()), "Feature importances")
 
 
 def _terms(report: Page, level: float, rows: int) -> Iterator[str]:
@@ -199,40 +177,34 @@ def _level_sections(table: pd.DataFrame, level: float, name_level: bool) -> Iter
     )
     if len(features):
         yield heading("Coverage by feature") if name_level else ""
-        yield _text("Bars are 95% intervals, red marks a finding, and row counts are in brackets.")
+        yield paragraph(
+            "Bars are 95% intervals, red marks a finding, and row counts are in brackets."
+        )
         weakest = features.nsmallest(_SHOWN_SLICES, "coverage_high").sort_values("coverage")
-        yield _image(plots.coverage_by_slice(weakest, level), "Coverage by feature slice")
+        yield image(plots.coverage_by_slice(weakest, level), "Coverage by feature slice")
     if len(groups):
         yield heading("Coverage by group")
         if len(groups) > _SHOWN_GROUPS:
-            yield _text(f"The {_SHOWN_GROUPS} weakest of {len(groups):,} groups.")
+            yield paragraph(f"The {_SHOWN_GROUPS} weakest of {len(groups):,} groups.")
         weakest = groups.nsmallest(_SHOWN_GROUPS, "coverage_high").sort_values("coverage")
-        yield _image(plots.coverage_by_slice(weakest, level), "Coverage by group")
+        yield image(plots.coverage_by_slice(weakest, level), "Coverage by group")
         yield _table(weakest, list(weakest["slice"]))
     if len(periods):
         yield heading("Coverage over time")
-        yield _image(plots.coverage_over_time(periods, level), "Coverage over time")
+        yield image(plots.coverage_over_time(periods, level), "Coverage over time")
     if len(ahead) > 1:
         yield heading("Coverage by time ahead")
-        yield _text(
+        yield paragraph(
             "By how long after the model's latest label the rows lie. If coverage falls with the "
             "distance, a lag or a forecast among the features may be newer than the horizon."
         )
-        yield _image(plots.coverage_by_slice(ahead, level), "Coverage by time ahead")
+        yield image(plots.coverage_by_slice(ahead, level), "Coverage by time ahead")
     if len(volumes) > 1:
         yield heading("Coverage of slow and fast series")
-        yield _text("By fifths of the series, sorted by their recent mean label.")
+        yield paragraph("By fifths of the series, sorted by their recent mean label.")
         yield _table(volumes, list(volumes["slice"]))
     yield heading("Coverage by width")
     yield _table(widths, [f"width {name}" for name in widths["slice"]])
-
-
-def _text(text: str) -> str:
-    return f"<p>{escape(text)}</p>"
-
-
-def _image(svg: bytes, title: str) -> str:
-    return f'<img alt="{title}" src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}">'
 
 
 def _table(table: pd.DataFrame, names: list[str], figures: int = len(_FIGURES)) -> str:
@@ -240,13 +212,9 @@ def _table(table: pd.DataFrame, names: list[str], figures: int = len(_FIGURES)) 
     head = "".join(f"<th>{title}</th>" for _, (title, _) in shown)
     lines = []
     for name, row in zip(names, table.to_dict("records"), strict=True):
-        cells = {key: _number(row[key], spelling) for key, (_, spelling) in shown}
+        cells = {key: number(row[key], spelling) for key, (_, spelling) in shown}
         cells["coverage"] += f" ({row['coverage_low']:.1%} to {row['coverage_high']:.1%})"
         numbers = "".join(f"<td>{cell}</td>" for cell in cells.values())
         mark = ' class="short"' if row["short"] else ""
         lines.append(f"<tr{mark}><td>{escape(name)}</td>{numbers}</tr>")
     return f'<div class="scroll"><table><tr><th></th>{head}</tr>{"".join(lines)}</table></div>'
-
-
-def _number(value: float, spelling: str) -> str:
-    return f"{value:,.0f}" if 1e4 <= value < 1e12 else spelling.format(value)

@@ -15,6 +15,7 @@ from cqrspark.data.time.formats import FORMATS
 from cqrspark.data.time.timing import Timing
 from cqrspark.saved.earlier_formats import settings_of_format_1, timing_of_format_2
 from cqrspark.saved.forecaster import Forecaster
+from cqrspark.saved.nightly_state import NightlyState
 from cqrspark.settings import Settings
 from cqrspark.storable import check, storable
 from cqrspark.transforms.series.update import BatchSpan
@@ -81,6 +82,7 @@ class ModelContents:
         time_format: How the numbers or texts in `time_col` spell a time, as a key of `FORMATS`.
         latest_batch: The `RowChecksum` of the rows that last recalibrated it.
         before_batch: With series, what it takes to undo that recalibration.
+        nightly: What the nightly job remembers, if it made this model.
     """
 
     plain_settings: dict[str, Any]
@@ -92,6 +94,7 @@ class ModelContents:
     time_format: str | None = None
     latest_batch: tuple[int, ...] | None = None
     before_batch: BeforeBatch | None = None
+    nightly: NightlyState | None = None
 
     def __post_init__(self) -> None:
         levels, learner = len(self.settings.coverage), self.source.learner

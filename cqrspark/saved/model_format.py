@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from typing import Any
+from typing import Any, NamedTuple
 
 from cqrspark.conformal.calibrator import calibrator_kinds
 from cqrspark.errors import ModelError
@@ -30,14 +30,55 @@ def model_id(model: ModelContents) -> str:
 
     They ignore the label's name and the output prefix, which a command may change.
     """
+    return _id_of(to_plain(model))
+
+
+def _id_of(plain: dict[str, Any]) -> str:
     renamed = dict.fromkeys(("label_col", "output_prefix"))
-    return checksum({**to_plain(model), "plain_settings": {**model.plain_settings, **renamed}})[:12]
+    ignored: dict[str, Any] = {"plain_settings": {**plain["plain_settings"], **renamed}}
+    if "nightly" in plain:
+        # A night that is run again has to give the same id, at another hour and table version.
+        ignored["facts"] = None
+    return checksum(plain | ignored)[:12]
+
+
+class Header(NamedTuple):
+    """What a model's file says of itself.
+
+    Attributes:
+        checksum: The checksum that it states.
+        id: The model's id, or None if its contents do not match that checksum.
+        replaces: The id of the model whose place it first took, if its directory keeps versions.
+    """
+
+    checksum: str
+    id: str | None
+    replaces: str | None
+
+
+def header(data: bytes) -> Header | None:
+    """Read a file's header without building the model. It is None if the file is no model's."""
+    try:
+        document = json.loads(data)
+        stated, plain = str(document["sha256"]), document["model"]
+        version = _id_of(plain) if checksum(plain) == stated else None
+        return Header(stated, version, document.get("replaces"))
+    except (ValueError, KeyError, TypeError, RecursionError):
+        return None
 
 
 def dumps(model: ModelContents) -> bytes:
     """The bytes of the model's file."""
     plain = to_plain(model)
-    document = {"format_version": FORMAT_VERSION, "sha256": checksum(plain), "model": plain}
+    return _written({"format_version": FORMAT_VERSION, "sha256": checksum(plain), "model": plain})
+
+
+def replacing(data: bytes, version: str | None) -> bytes:
+    """The same file, with `version` as the `Header.replaces`."""
+    return _written({**json.loads(data), "replaces": version}) if version else data
+
+
+def _written(document: dict[str, Any]) -> bytes:
     return json.dumps(document, indent=1).encode() + b"\n"
 
 

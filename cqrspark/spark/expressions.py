@@ -1,4 +1,4 @@
-"""Column expressions for finite values, for weighted aggregates, and to blind Spark's planner."""
+"""Column expressions for finite values, for means and scores, and to blind Spark's planner."""
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
@@ -37,6 +37,11 @@ def weighted_count(test: Column, is_weighted: bool) -> Column:
         return F.count_if(test)
     # Rounding hides the order in which the weights were summed.
     return F.count("*") * F.round(weighted_mean(test.cast("int"), is_weighted), 9)
+
+
+def interval_score(label: Column, lower: Column, upper: Column, level: Column) -> Column:
+    """A row's interval score: its width, plus 2 / (1 - level) times the label's miss."""
+    return upper - lower + 2 / (1 - level) * F.greatest(lower - label, label - upper, F.lit(0.0))
 
 
 def finite_max(value: Column) -> Column:

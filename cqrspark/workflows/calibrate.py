@@ -14,12 +14,13 @@ from pyspark.sql import functions as F
 
 from cqrspark.conformal.calibration import Calibration
 from cqrspark.conformal.calibrator import INTERVALS, CalibrationContext, Calibrator, calibrate_all
+from cqrspark.conformal.columns import interval_columns
 from cqrspark.conformal.forecast import Forecast
 from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.spark_scores import CalibrationRows, SparkScores, kept_columns_of
 from cqrspark.data.batch import Batch
 from cqrspark.data.schema import Schema
-from cqrspark.saved.contents import Decisions
+from cqrspark.saved.contents import Decisions, ModelContents
 from cqrspark.saved.forecaster import Forecaster
 from cqrspark.settings import Settings
 from cqrspark.spark import shipping
@@ -95,6 +96,20 @@ async def calibrate(
     return calibrated[INTERVALS], Decisions.of(calibrated)
 
 
+def with_intervals(
+    rows: DataFrame, schema: Schema, model: Forecaster | FoldForecaster, fitted: ModelContents
+) -> DataFrame:
+    """Calibration rows with the bounds of the `model` that scored them, once it is corrected."""
+    spark, settings = rows.sparkSession, fitted.settings
+    roles = "group", "weight", "block", "added"
+    handle = shipping.shipped(spark, (model, settings.calibrators[0], fitted.calibration))
+    outputs = dict.fromkeys(interval_columns(settings.coverage), "double")
+    result = batch_column(
+        spark, _intervals, handle, schema.batch(F.col, model.encoding.names, *roles), outputs
+    )
+    return rows.withColumn("result", result).select("*", "result.*")
+
+
 def row_scores(
     forecast: Forecast, rule: Rule, calibrators: Sequence[Calibrator], batch: Batch
 ) -> dict[str, np.ndarray]:
@@ -107,6 +122,11 @@ def row_scores(
     if not rule.never_negative:  # A limit of zero that was only learned gives way to a label.
         is_outside |= label < rule.lowest
     return {**found, "flat": rule.score.flat(forecast.band), "outside": is_outside}
+
+
+def _intervals(job: tuple[Any, Calibrator, Calibration], batch: Batch) -> dict[str, np.ndarray]:
+    model, calibrator, calibration = job
+    return dict(calibrator.predict({INTERVALS: calibration}, model.forecast(batch), batch).values)
 
 
 def _scores(job: _Job, batch: Batch) -> dict[str, np.ndarray]:

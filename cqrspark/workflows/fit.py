@@ -7,7 +7,7 @@ A function that is `async` waits for Spark, and `together` lets several wait for
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from datetime import datetime, timezone
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyspark.sql import DataFrame
 
@@ -15,6 +15,8 @@ from cqrspark.conformal.calibration import Calibration
 from cqrspark.conformal.calibrator import CalibrationContext
 from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.spark_scores import SparkScores
+from cqrspark.data.schema import Schema
+from cqrspark.data.time.timeline import Timeline
 from cqrspark.data.time.timing import Timing
 from cqrspark.diagnostics.time.counts import latest_label
 from cqrspark.progress import step
@@ -32,6 +34,7 @@ from cqrspark.workflows.calibrate import (
     calibration_rows,
     prepared_calibrators,
     score_rows,
+    with_intervals,
 )
 from cqrspark.workflows.rows.history import read_history
 from cqrspark.workflows.rows.labelled import LabelledRows
@@ -49,12 +52,24 @@ from cqrspark.workflows.train.loop import given_quantiles, start_training, train
 HeldOutReader = Callable[[ModelContents, LabelledRows], Awaitable[Any]]
 
 
+class Backtest(NamedTuple):
+    """A fit's calibration rows, with the bounds that they get from a model that never saw them.
+
+    After a split there is no `timeline`.
+    """
+
+    rows: DataFrame
+    schema: Schema
+    timeline: Timeline | None
+
+
 async def fit(
     frame: DataFrame,
     settings: Settings,
     source: dict[str, Any] | None = None,
     test_fraction: float = 0.0,
     read_held_out: HeldOutReader | None = None,
+    read_backtest: Callable[[Backtest], Awaitable[Any]] | None = None,
 ) -> tuple[ModelContents, Any]:
     """The model, and what `read_held_out` makes of the rows that were kept from it.
 
@@ -63,6 +78,7 @@ async def fit(
         source: Where the table came from and its version, for `model.facts`.
         test_fraction: The share of the rows to hold out: the latest ones, if they have a time.
         read_held_out: It is called only if some rows were held out.
+        read_backtest: If it is given, its result is returned in place of that.
     """
     settings.check_trainable()
     with collected() as warnings, caching.scope() as cache:
@@ -126,6 +142,10 @@ async def fit(
         model = replace(model, facts=facts, time_format=time.format if time else None)
         if runtime.is_connect(spark):
             shipping.shipped(spark, model)  # It refuses now what could not score later.
+        if read_backtest:
+            windows = add(folds.calibration.frame) if add else folds.calibration.frame
+            scored = with_intervals(windows, split.schema, trained.scoring, model)
+            return model, await read_backtest(Backtest(scored, split.schema, split.timeline))
         held_out = split.parts.held_out
         if not (read_held_out and held_out.rows):
             return model, None

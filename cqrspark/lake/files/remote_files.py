@@ -45,6 +45,11 @@ def write(spark: SparkSession, path: str, data: bytes) -> None:
     ordered.select("value").write.mode("overwrite").text(path, compression="none")
 
 
+def clear(spark: SparkSession, path: str) -> None:
+    """Empty a directory that `write` made. `names` then no longer lists it."""
+    spark.createDataFrame([], "value string").write.mode("overwrite").text(path, compression="none")
+
+
 def shared_with_server(spark: SparkSession, path: str) -> tuple[LocalFiles, str] | None:
     """Return a local file system and path, if this machine sees what the server writes there.
 

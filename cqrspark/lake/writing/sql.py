@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
 from cqrspark.data.columns import Columns
-from cqrspark.data.quoting import quoted
+from cqrspark.data.quoting import quoted, sql_text
 
 
 @contextmanager
@@ -25,8 +25,8 @@ def view_of(frame: DataFrame) -> Iterator[str]:
 
 def declaration(field: T.StructField) -> str:
     """Return a column's name, type and comment, as `ADD COLUMNS` takes them."""
-    comment = str(field.metadata.get("comment", "")).replace("\\", "\\\\").replace("'", "\\'")
-    clause = f" COMMENT '{comment}'" if comment else ""
+    comment = str(field.metadata.get("comment", ""))
+    clause = f" COMMENT {sql_text(comment)}" if comment else ""
     return f"{quoted(field.name)} {_type_text(field.dataType)}{clause}"
 
 

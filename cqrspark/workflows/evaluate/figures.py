@@ -18,7 +18,7 @@ from cqrspark.report.judgement import EffectiveRows
 from cqrspark.spark.aggregates import aggregate, collect
 from cqrspark.spark.counting import key_squares
 from cqrspark.spark.deferred import together
-from cqrspark.spark.expressions import weighted_count, weighted_mean
+from cqrspark.spark.expressions import interval_score, weighted_count, weighted_mean
 from cqrspark.workflows.evaluate.slices import Slicing
 
 
@@ -84,7 +84,7 @@ async def full_figures(
             place = [F.lit(level).alias("level"), F.lit(kind).alias("kind"), part.alias("part")]
             cells.append(F.struct(*place, *ends))
     label, lower, upper = F.col("label"), F.col("lower"), F.col("upper")
-    miss = F.greatest(lower - label, label - upper, F.lit(0.0))
+    score = interval_score(label, lower, upper, F.col("level"))
     placed = rows.select("label", *_key_and_weight(schema), F.inline(F.array(*cells))).where(
         "part IS NOT NULL"
     )
@@ -94,9 +94,7 @@ async def full_figures(
         weighted_count(label > upper, is_weighted).alias("above"),
         weighted_mean(upper - lower, is_weighted).alias("mean_width"),
         F.percentile_approx(upper - lower, 0.5).alias("median_width"),
-        weighted_mean(upper - lower + 2 / (1 - F.col("level")) * miss, is_weighted).alias(
-            "interval_score"
-        ),
+        weighted_mean(score, is_weighted).alias("interval_score"),
         *_unevenness(schema),
     )
     table = await _with_squares(figures, placed, schema, ["level", "kind", "part"])

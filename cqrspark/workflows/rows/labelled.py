@@ -47,6 +47,7 @@ class LabelledRows:
         time_zone: str,
         time_format: str | None = None,
         is_batch: bool = False,
+        carried: Sequence[str] = (),
     ) -> "LabelledRows":
         """Check a user's table against the settings, and give its columns their plain names.
 
@@ -55,6 +56,7 @@ class LabelledRows:
             time_format: The key in `FORMATS` of how `time_col` spells a time.
             is_batch: Whether the rows recalibrate. Saved models know a batch by its checksum,
                 which leaves out the key and the time.
+            carried: Further columns to keep, whose names are no plain ones.
         """
         columns = Columns(frame)
         values, flagged = _feature_values(columns, features, time_zone)
@@ -74,7 +76,7 @@ class LabelledRows:
             values["bundle"] = bundle_column(columns, settings.total_cols)
         if settings.tied_cols:
             values["key"] = columns.key(settings.tied_cols, "key_cols")
-        plain = frame.select(*(value.alias(name) for name, value in values.items()))
+        plain = frame.select(*(value.alias(name) for name, value in values.items()), *carried)
 
         if settings.tied_cols:
             alone = F.coalesce(*(["bundle"] if settings.total_cols else []), F.xxhash64(*hashed))

@@ -1,0 +1,1 @@
+"""The nightly job. `schedule.py` decides which nights run, and `night.py` is one of them."""

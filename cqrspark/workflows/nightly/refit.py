@@ -1,0 +1,185 @@
+"""When a new learner is worth a try, and whether it is good enough to go live."""
+
+import math
+from dataclasses import replace
+from functools import reduce
+from operator import add
+from typing import NamedTuple
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from cqrspark.conformal.columns import bound_names
+from cqrspark.data.quoting import column
+from cqrspark.lake.csv.column_use import ColumnUse
+from cqrspark.saved.contents import ModelContents
+from cqrspark.saved.nightly_state import NightlyState
+from cqrspark.settings import CUSTOM, Settings
+from cqrspark.spark import shipping
+from cqrspark.spark.aggregates import aggregate
+from cqrspark.spark.checksum import on_steady_rows
+from cqrspark.spark.expressions import finite, interval_score
+from cqrspark.workflows.fit import Backtest, fit
+from cqrspark.workflows.nightly.intake import LASTING_NIGHTS
+from cqrspark.workflows.nightly.tables import NightTables
+from cqrspark.workflows.nightly.trends import worsened_score
+from cqrspark.workflows.nightly.written import FORECAST, with_forecasts
+from cqrspark.workflows.rows.labelled import LabelledRows
+from cqrspark.workflows.score.dataframe import transform
+
+# A learner is old once the labels since are this share of those that trained it, or once it has
+# served for so many periods.
+_GROWTH, _OLD_PERIODS = 0.2, 90
+# A fit is costly, so so many periods pass between two tries. For age alone it is twice as many.
+_WAIT = 7
+# A refit that is worse by fewer standard errors than this has tied. A tie goes to the newer rows.
+_TIE = 2
+# A night knew no more than a window's start if it ran within this share of a step after that.
+_SAME_ORIGIN = 0.75
+
+
+class Comparison(NamedTuple):
+    """Two mean interval scores on the same rows, each averaged over the levels.
+
+    Attributes:
+        rows: How many rows they are.
+        new: The score of the refit's backtest.
+        live: The score of what the live model wrote.
+        error: The standard error of their difference.
+    """
+
+    rows: int
+    new: float
+    live: float
+    error: float
+
+    @property
+    def is_no_worse(self) -> bool:
+        """Whether the refit may go live."""
+        return self.new <= self.live + _TIE * self.error
+
+
+def reason_to_refit(model: ModelContents, state: NightlyState, tables: NightTables) -> str:
+    """Why a refit is due, as a clause, or "" if none is."""
+    age, asked, mode = state.age, tables.settings, tables.plan.refit
+    if mode == "never" or asked.quantile_cols or asked.learner == CUSTOM or not age.rows:
+        return ""
+    if mode == "always":
+        return "refit is always"
+    # Until the first try, the wait is as long as the learner's age.
+    may_try = age.waited >= _WAIT or age.waited == age.periods
+    if may_try and (changed := _changed_settings(model.settings, asked)):
+        return f"{' and '.join(changed)} changed"
+    if age.waited >= _WAIT and state.drifting_nights >= LASTING_NIGHTS:
+        return f"features have drifted for {state.drifting_nights} nights"
+    if age.waited >= _WAIT and (ratio := worsened_score(state)):
+        return f"the interval score has risen by {ratio - 1:.0%}"
+    counts = model.facts["rows"]
+    trained = sum(counts.get(part, 0) for part in ("training", "unused", "for_entities"))
+    if age.waited >= 2 * _WAIT and (age.rows >= _GROWTH * trained or age.periods >= _OLD_PERIODS):
+        return f"{age.rows:,} labels have come since the learner trained on {trained:,}"
+    return ""
+
+
+def fitted(tables: NightTables, state: NightlyState) -> ModelContents:
+    """A model of all the sound rows before `as_of`."""
+    return _fit(tables, state, None)[0]
+
+
+def refitted(
+    tables: NightTables, live: ModelContents, state: NightlyState
+) -> tuple[ModelContents, Comparison | None]:
+    """The same, with its backtest held against the `live` model if they have rows in common."""
+    return _fit(tables, state, live)
+
+
+def _fit(
+    tables: NightTables, state: NightlyState, live: ModelContents | None
+) -> tuple[ModelContents, Comparison | None]:
+    async def compared(backtest: Backtest) -> Comparison | None:
+        assert live
+        starts = [p.start for p in state.periods if p.labels.labelled and not p.fault]
+        starts = [start for start in starts if start + state.period > state.age.until]
+        written = with_forecasts(tables, live, starts, state.nights)
+        found = None if written is None else await _compare(backtest, written, tables, state)
+        # Where a gate has stopped every write, the live model scores the rows now.
+        return found or await _compare(backtest, _scored_now(tables, live, starts), tables, state)
+
+    rows, settings = tables.without_periods([*state.excluded, *state.held]), tables.settings
+    if live:
+        rows = rows.drop(*_unused(rows, live, settings))
+        # A horizon that the first fit inferred would otherwise grow with the history.
+        settings = (
+            replace(settings, horizon=tables.clock.horizon) if settings.backtests else settings
+        )
+    reader = compared if live else None
+    return on_steady_rows(
+        rows, lambda frame: fit(frame, settings, tables.source.facts, read_backtest=reader)
+    )
+
+
+def _unused(rows: DataFrame, live: ModelContents, settings: Settings) -> list[str]:
+    """The columns that neither the live model nor a setting names.
+
+    Nobody has looked at them, and one that gives the label away would win any backtest.
+    """
+    use = ColumnUse.of_settings(settings)
+    named = [*use.read, *use.ordering, *(f.column for f in live.source.encoding.features)]
+    named += [*(settings.exclude_cols or ()), *(live.settings.exclude_cols or ())]
+    # A dotted name may be a field of a struct.
+    kept = {part.lower() for name in named for part in (name, name.partition(".")[0])}
+    return [name for name in rows.columns if name.lower() not in kept]
+
+
+async def _compare(
+    backtest: Backtest, written: DataFrame, tables: NightTables, state: NightlyState
+) -> Comparison | None:
+    """Compare on the rows that came after the live learner's training."""
+    settings, schema, timeline = tables.settings, backtest.schema, backtest.timeline
+    assert schema.time
+    how = settings, schema.features, schema.time_zone, schema.time.format
+    rows = LabelledRows.of(written, *how, carried=[FORECAST]).usable
+    rows = rows.where(F.col("clock") > state.age.until)
+    as_of = F.col(f"{FORECAST}.as_of")
+    if settings.series_cols and timeline:
+        # A series is far easier one step ahead than a horizon ahead. So only those forecasts count
+        # that knew no more than the backtest did at the start of the row's window.
+        back = F.floor((timeline.end - F.col("time")) / timeline.length) + 1
+        origin = timeline.end - back * timeline.length + _SAME_ORIGIN * timeline.spacing
+        rows = rows.where(as_of.isNull() | (as_of - F.col("clock") + F.col("time") <= origin))
+    latest = F.max_by(_score(settings, f"{FORECAST}."), F.coalesce(as_of, F.lit(-math.inf)))
+    both = backtest.rows.join(rows.groupBy("hash").agg(latest.alias("live")), "hash")
+    new, live = _score(settings, ""), F.col("live")
+    weight = F.col("weight") if schema.has_weights else F.lit(1.0)
+    count, total, *sums = await aggregate(
+        both.where(finite(new) & finite(live)),
+        F.count("*"),
+        *(F.sum(weight * each) for each in (F.lit(1), new, live)),
+        F.stddev_pop(weight * (new - live)),
+    )
+    if not count:
+        return None
+    means = sums[0] / total, sums[1] / total, sums[2] * math.sqrt(count) / total
+    return Comparison(count, *(float(f"{each:.6g}") for each in means))
+
+
+def _score(settings: Settings, struct: str) -> Column:
+    scores = []
+    for level in settings.coverage:
+        lower, upper = (F.col(struct + name) for name in bound_names(level))
+        scores.append(interval_score(F.col("label"), lower, upper, F.lit(level)))
+    return reduce(add, scores) / len(settings.coverage)
+
+
+def _scored_now(tables: NightTables, model: ModelContents, starts: list[float]) -> DataFrame:
+    settings, spark = model.settings, tables.plan.spark
+    scored = transform(tables.of_periods(starts), model, lambda _: shipping.shipped(spark, model))
+    names = (name for level in settings.coverage for name in bound_names(level))
+    bounds = (column(settings.output_prefix + name).alias(name) for name in names)
+    forecast = F.struct(F.lit(None).cast("double").alias("as_of"), *bounds)
+    return scored.withColumn(FORECAST, forecast).drop(*settings.output_cols)
+
+
+def _changed_settings(own: Settings, asked: Settings) -> list[str]:
+    before, now = own.to_plain(), asked.to_plain()
+    return [name for name in now if now[name] != before[name]]
