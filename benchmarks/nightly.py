@@ -27,6 +27,12 @@ from cqrspark.lake import get_spark, read_table, write_table
 from cqrspark.spark.compat import collect_arrow
 
 START, END, LABEL = dt.date(2013, 4, 1), dt.date(2014, 1, 1), "arr_delay"
+# A night's few rows never repay planning each stage again, or compiling it. No result changes.
+QUICK = {
+    "spark.sql.shuffle.partitions": 2,
+    "spark.sql.adaptive.enabled": False,
+    "spark.sql.codegen.wholeStage": False,
+}
 
 
 def _half_loaded(rows: pd.DataFrame, on: pd.Series) -> pd.DataFrame:
@@ -106,7 +112,7 @@ def m5(given: argparse.Namespace) -> None:
     rows["t"] = pd.to_datetime(rows["t"]).dt.date
     first = dt.date(2015, 11, 15)
     rows = rows[rows["t"] >= first - dt.timedelta(730)]
-    nights = [first + dt.timedelta(day) for day in range(0, 112, given.days)]
+    nights = [first + dt.timedelta(day) for day in range(0, 56, given.days)]
     settings = {"label_col": "y", "time_col": "t", "series_cols": ["store_id", "item_id"]}
     replay(rows, nights, given.folder, horizon="28 days", refit=given.refit, **settings)
 
@@ -165,6 +171,8 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, default=Path("out/nightly"))
     given = parser.parse_args()
     warnings.simplefilter("ignore")
+    if given.run != "time":
+        get_spark(conf=QUICK)
     runs[given.run](given)
 
 

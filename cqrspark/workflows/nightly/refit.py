@@ -18,7 +18,7 @@ from cqrspark.settings import CUSTOM, Settings
 from cqrspark.spark import shipping
 from cqrspark.spark.aggregates import aggregate
 from cqrspark.spark.checksum import on_steady_rows
-from cqrspark.spark.expressions import finite, interval_score
+from cqrspark.spark.expressions import finite, interval_score, opaque, opaque_test
 from cqrspark.workflows.fit import Backtest, fit
 from cqrspark.workflows.nightly.intake import LASTING_NIGHTS
 from cqrspark.workflows.nightly.tables import NightTables
@@ -148,11 +148,19 @@ async def _compare(
         origin = timeline.end - back * timeline.length + _SAME_ORIGIN * timeline.spacing
         rows = rows.where(as_of.isNull() | (as_of - F.col("clock") + F.col("time") <= origin))
     latest = F.max_by(_score(settings, f"{FORECAST}."), F.coalesce(as_of, F.lit(-math.inf)))
-    both = backtest.rows.join(rows.groupBy("hash").agg(latest.alias("live")), "hash")
-    new, live = _score(settings, ""), F.col("live")
-    weight = F.col("weight") if schema.has_weights else F.lit(1.0)
+    row_hash, weight = (
+        opaque(F.col("hash")).alias("row"),
+        F.col("weight") if schema.has_weights else F.lit(1.0),
+    )
+    own = backtest.rows.select(
+        row_hash, opaque(_score(settings, "")).alias("new"), weight.alias("weight")
+    )
+    both = own.join(
+        rows.select(row_hash, "label", FORECAST).groupBy("row").agg(latest.alias("live")), "row"
+    )
+    new, live, weight = F.col("new"), F.col("live"), F.col("weight")
     count, total, *sums = await aggregate(
-        both.where(finite(new) & finite(live)),
+        both.where(opaque_test(finite(new) & finite(live))),
         F.count("*"),
         *(F.sum(weight * each) for each in (F.lit(1), new, live)),
         F.stddev_pop(weight * (new - live)),

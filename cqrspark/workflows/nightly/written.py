@@ -11,7 +11,7 @@ from cqrspark.data.kind import Feature
 from cqrspark.data.quoting import column
 from cqrspark.saved.contents import ModelContents
 from cqrspark.saved.nightly_state import NightEntry
-from cqrspark.spark.expressions import finite
+from cqrspark.spark.expressions import finite, opaque
 from cqrspark.workflows.nightly.plan import AS_OF, has_keys, identity_cols
 from cqrspark.workflows.nightly.tables import NightTables
 
@@ -57,7 +57,9 @@ def with_forecasts(
 
     rows = tables.of_periods(starts).where(finite(label))
     key, exact = _hashes(written, written, tables, model)
-    plain = written.select(key.alias("key"), exact.alias("exact"), as_of.alias("as_of"), *bounds)
+    plain = written.select(
+        opaque(key).alias("key"), opaque(exact).alias("exact"), as_of.alias("as_of"), *bounds
+    )
     # Rows that share a key are told apart by their features. Rows that are equal in those too got
     # equal intervals.
     shared = F.count("*").over(Window.partitionBy("key", "as_of")) > 1

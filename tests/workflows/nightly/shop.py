@@ -70,7 +70,10 @@ class Job:
 
     def results(self):
         """All that the job has left behind."""
-        tables = (self.table(name) for name in ("output" if self.settings["output"] else "input", "history"))
+        tables = (
+            self.table(name)
+            for name in ("output" if self.settings["output"] else "input", "history")
+        )
         versions = ConformalQuantileModel.versions(self.settings["model"])
         return self.live.id, versions, *(table.to_csv() for table in tables)
 

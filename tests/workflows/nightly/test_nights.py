@@ -50,7 +50,10 @@ def test_the_first_night_fits_and_the_next_judges_and_recalibrates(two_nights):
     label, figures = ROWS["label"][written["id"]].to_numpy(), overall(second)
     scores = interval_scores(written["lower_90"], written["upper_90"], label, 0.9)
     assert figures["interval_score"] == pytest.approx(scores.mean())
-    assert figures["coverage"] == ((written["lower_90"] <= label) & (label <= written["upper_90"])).mean()
+    assert (
+        figures["coverage"]
+        == ((written["lower_90"] <= label) & (label <= written["upper_90"])).mean()
+    )
     assert job.table("history").query("level == 0.9 and rows > 0")["slice"].tolist() == [
         *("1 day", "<b>Lima</b>", "Oslo", "all rows", "2024-01-21")
     ]
@@ -162,7 +165,13 @@ def test_without_an_output_it_merges_and_a_past_night_keeps_later_intervals(spar
     job.night(20)
     assert overall(job.night(21))["rows"] == 100
     before = job.table("input")
-    assert before.groupby("day")["upper_90"].count()[day(19) : day(23)].tolist() == [0, 100, 100, 100, 0]
+    assert before.groupby("day")["upper_90"].count()[day(19) : day(23)].tolist() == [
+        0,
+        100,
+        100,
+        100,
+        0,
+    ]
     assert before["label"].equals(ROWS["label"]) and "as_of" not in before
     job.night(20)
     assert job.table("input").equals(before)
