@@ -1,16 +1,17 @@
-# Tonight's rows of a Delta table get their interval columns, in place.
-#   spark-submit jobs/score.py --config conf/nightly.yaml --where "day = '2026-01-31'"
-# Running a night again, or an older one, refreshes its rows and no others.
+# The whole night: judge the earlier intervals, recalibrate or refit, and score the day ahead.
+#   cqrspark nightly conf/nightly.yaml
+#   spark-submit jobs/nightly.py conf/nightly.yaml --as-of 2026-01-31
+# The first night fits the model. Any night can be run again. docs/nightly.md has the rules.
 
 input: main.sales.orders            # a catalog table; a path works too
+label_col: minutes
+time_col: day
+key_cols: [order_id]                # by these a row's interval finds its label
+horizon: 1 day                      # rows from as_of until this much later are scored
+
 model: /Volumes/main/sales/models/delivery
+output: main.sales.order_intervals  # without this line, the intervals are merged into the input
+history: main.sales.order_interval_history
+report: /Volumes/main/sales/reports/delivery
 
-mode: merge                         # write the new columns back into the input
-key_cols: [order_id]                # null or duplicate keys are refused before any write
-
-# To write another table, put these lines in place of `mode: merge`, and pass the night's condition
-# to both --where and --set replace_where=
-# mode: overwrite
-# output: main.sales.order_intervals
-# partition_by: [day]
-# keys_only: true
+gate: true                          # write nothing if tonight's features are broken

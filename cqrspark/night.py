@@ -9,8 +9,10 @@ from cqrspark.model import ConformalQuantileModel
 from cqrspark.report.description import percent
 from cqrspark.report.history_page import render
 from cqrspark.workflows.nightly.plan import AS_OF, NightPlan
-from cqrspark.workflows.nightly.schedule import Outcome, Schedule
+from cqrspark.workflows.nightly.publish import Outcome
+from cqrspark.workflows.nightly.schedule import run_nights
 
+# The commands reach the workflow through this module alone.
 __all__ = ["NightPlan", "NightResult"]
 
 
@@ -48,16 +50,14 @@ class NightResult:
     @classmethod
     def of_running(cls, plan: NightPlan) -> "NightResult":
         """Run the plan's night, after any that were missed."""
-        schedule = Schedule(plan, lambda contents: ConformalQuantileModel(contents)._metadata())
-        *earlier, last = schedule.run()
-        return cls._of(last, [cls._of(each, [], []) for each in earlier], schedule.failures)
+        (*earlier, last), alerts = run_nights(plan, lambda m: ConformalQuantileModel(m)._metadata())
+        return cls._of(last, [cls._of(each, [], []) for each in earlier], alerts)
 
     @classmethod
     def _of(
-        cls, outcome: Outcome, earlier: list["NightResult"], failures: list[str]
+        cls, outcome: Outcome, earlier: list["NightResult"], alerts: list[str]
     ) -> "NightResult":
-        assert outcome.model.nightly
-        record, first = outcome.model.nightly.record, outcome.history.iloc[0]
+        record, first = outcome.record, outcome.history.iloc[0]
         as_of = first[AS_OF]
         return cls(
             as_of=as_of.to_pydatetime() if isinstance(as_of, pd.Timestamp) else as_of,
@@ -65,7 +65,7 @@ class NightResult:
             action=record.action,
             reason=" ".join(record.reasons),
             refit=record.refit or None,
-            alerts=[*failures, *record.alerts],
+            alerts=[*alerts, *record.alerts],
             drift=list(record.drift),
             rows_written=int(first["rows_written"]),
             history=outcome.history,

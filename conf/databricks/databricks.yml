@@ -1,6 +1,6 @@
-# A Databricks bundle for the nightly job: check, recalibrate, score.
+# A Databricks bundle for the nightly job, whose settings are in ../nightly.yaml.
 # It is untested on a workspace. From this directory:
-#   databricks bundle deploy --var table=main.sales.orders
+#   databricks bundle deploy --var alert_email=you@example.com
 bundle:
   name: cqrspark-nightly
 
@@ -8,13 +8,8 @@ sync:
   paths: [../..]
 
 variables:
-  table:
-    description: A Delta table with the columns order_id and day, the features and the label
-  model:
-    description: A model saved by cqrspark fit
-    default: /Volumes/main/sales/models/delivery
-  reports:
-    default: /Volumes/main/sales/reports
+  alert_email:
+    description: Who is told when a night fails or needs attention
   node_type:
     default: m5d.xlarge
 
@@ -30,61 +25,26 @@ resources:
       name: cqrspark nightly
       schedule: {quartz_cron_expression: "0 0 2 * * ?", timezone_id: UTC}
       max_concurrent_runs: 1
+      # A night that hangs would keep all later ones from starting, and tell nobody.
+      timeout_seconds: 21600
+      email_notifications:
+        on_failure: ["${var.alert_email}"]
       parameters:
-        - {name: day, default: "{{job.start_time.iso_date}}"}
-      job_clusters:
-        - job_cluster_key: main
+        - {name: as_of, default: "{{job.start_time.iso_date}}"}
+      tasks:
+        # A run takes its status from the tasks that nothing depends on. Exit code 3 fails this
+        # one, so keep it last: a task after it could turn the failure into a success.
+        - task_key: nightly
           new_cluster:
             spark_version: 16.4.x-cpu-ml-scala2.12
             node_type_id: ${var.node_type}
             data_security_mode: SINGLE_USER
             num_workers: 2
-      tasks:
-        # Fails when last night's intervals covered too little. The other work goes on.
-        - task_key: evaluate
-          job_cluster_key: main
-          libraries: &wheel [{whl: ../../dist/*.whl}]
+          libraries: [{whl: ../../dist/*.whl}]
           python_wheel_task:
             package_name: cqrspark
             entry_point: cqrspark
             parameters:
-              - evaluate
-              - --model=${var.model}
-              - --input=${var.table}
-              - --where=day = date_sub('{{job.parameters.day}}', 1)
-              - --report=${var.reports}/{{job.parameters.day}}
-        # A run takes its status from the tasks that nothing depends on. This one does no work, and
-        # fails with evaluate, so that the job's on_failure notifications are sent.
-        - task_key: gate
-          depends_on: [{task_key: evaluate}]
-          condition_task: {op: EQUAL_TO, left: "1", right: "1"}
-        - task_key: recalibrate
-          depends_on: [{task_key: evaluate}]
-          run_if: ALL_DONE
-          job_cluster_key: main
-          libraries: *wheel
-          python_wheel_task:
-            package_name: cqrspark
-            entry_point: cqrspark
-            parameters:
-              - recalibrate
-              - --model=${var.model}
-              - --output=${var.model}
-              - --input=${var.table}
-              - --where=day = date_sub('{{job.parameters.day}}', 1)
-              - --adapt
-              - --set=batch_id=before-{{job.parameters.day}}
-        - task_key: score
-          depends_on: [{task_key: recalibrate}]
-          job_cluster_key: main
-          libraries: *wheel
-          python_wheel_task:
-            package_name: cqrspark
-            entry_point: cqrspark
-            parameters:
-              - score
-              - --model=${var.model}
-              - --input=${var.table}
-              - --where=day = '{{job.parameters.day}}'
-              - --mode=merge
-              - --set=key_cols=order_id
+              - nightly
+              - ${workspace.file_path}/conf/nightly.yaml
+              - --as-of={{job.parameters.as_of}}

@@ -15,6 +15,7 @@ from cqrspark.lake.csv.reader import CsvReader
 from cqrspark.lake.files.documents import document_folder
 from cqrspark.lake.reading import Source
 from cqrspark.night import NightPlan, NightResult
+from cqrspark.report.history_page import PAGE
 from cqrspark.settings import AdaptSettings, GateSettings, Settings
 from cqrspark.warning import warn
 
@@ -60,7 +61,7 @@ def command(job: Job) -> tuple[str, int]:
     _check(job)
     with spark_for(job) as spark:
         night = _run(spark, job)
-    page = f"\nPage written to {job.io.report.rstrip('/')}/history.html" if job.io.report else ""
+    page = f"\nPage written to {job.io.report.rstrip('/')}/{PAGE}" if job.io.report else ""
     return f"{night!r}{page}", night.exit_code
 
 
@@ -105,7 +106,7 @@ def _run(spark: SparkSession, job: Job) -> NightResult:
     plan = NightPlan(
         spark=spark,
         read=read,
-        scores_input=not (io.score_input or io.score_where),
+        scores_input=not io.score_input,
         model=job.needs("model"),
         given=job.values(Settings),
         horizon=job.horizon,

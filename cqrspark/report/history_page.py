@@ -11,6 +11,7 @@ from cqrspark.report.description import percent
 from cqrspark.report.drawing import BLUE, GREY, RED, drawing, picture
 from cqrspark.report.html import document, image, number, paragraph
 
+PAGE = "history.html"
 # The list of events shows at most so many nights, which are the latest.
 _SHOWN_EVENTS = 60
 # The bold line is the mean over so many periods, once there are three times as many.

@@ -1,25 +1,24 @@
-"""The nightly job's tasks, by the rules that Databricks documents for a run's status."""
+"""The nightly job's bundle, by the rules that Databricks documents for a run's status."""
 
-import pytest
 import yaml
 
+from cqrspark.cli import parser
+from cqrspark.commands.job import Job
 from tests.servers import ROOT
 
 BUNDLE = yaml.safe_load((ROOT / "conf/databricks/databricks.yml").read_text())
-TASKS = {task["task_key"]: task for task in BUNDLE["resources"]["jobs"]["nightly"]["tasks"]}
+JOB = BUNDLE["resources"]["jobs"]["nightly"]
 
 
-def needs(name):
-    return [each["task_key"] for each in TASKS[name].get("depends_on", [])]
+def test_a_failed_night_fails_the_run_and_tells_somebody():
+    # With one task, the run's status is that task's.
+    assert len(JOB["tasks"]) == 1
+    assert JOB["email_notifications"]["on_failure"] == ["${var.alert_email}"]
+    assert "default" not in BUNDLE["variables"]["alert_email"]
 
 
-def succeeds(name, failing):
-    runs = TASKS[name].get("run_if") == "ALL_DONE" or all(succeeds(n, failing) for n in needs(name))
-    return runs and name != failing
-
-
-@pytest.mark.parametrize("failing", [None, "evaluate", "recalibrate", "score"])
-def test_any_failed_task_fails_the_run(failing):
-    leaves = TASKS.keys() - {needed for name in TASKS for needed in needs(name)}
-    assert all(succeeds(leaf, failing) for leaf in leaves) == (failing is None)
-    assert succeeds("score", failing) == (failing in (None, "evaluate"))
+def test_the_task_is_the_nightly_command_with_our_settings_file():
+    arguments = parser().parse_args(JOB["tasks"][0]["python_wheel_task"]["parameters"])
+    assert (arguments.command, arguments.as_of) == ("nightly", "{{job.parameters.as_of}}")
+    file = arguments.file.replace("${workspace.file_path}", str(ROOT))
+    assert Job.load([file], [], {}, is_nightly=True).io.history

@@ -108,15 +108,11 @@ def test_the_wheel_upgrades_nothing_that_a_runtime_ships(runtime, wheel, tmp_pat
     output_of(python, "-c", "from cqrspark import ConformalQuantileRegressor", cwd=tmp_path)
 
 
-def test_the_bundle_fits_databricks_types_and_our_command_line():
+def test_the_bundle_fits_databricks_types():
     from databricks.bundles.jobs import Job
-
-    from cqrspark.cli import parser
 
     bundle = yaml.safe_load((ROOT / "conf/databricks/databricks.yml").read_text())
     job = bundle["resources"]["jobs"]["nightly"]
     assert Job.from_dict(job).as_dict() == job
     with pytest.raises(ValueError, match="job_cluster_name"):
         Job.from_dict({**job, "tasks": [{"task_key": "a", "job_cluster_name": "main"}]})
-    for task in (task for task in job["tasks"] if "condition_task" not in task):
-        assert parser().parse_args(task["python_wheel_task"]["parameters"]).input == "${var.table}"

@@ -1,1 +1,1 @@
-"""The nightly job. `schedule.py` decides which nights run, and `night.py` is one of them."""
+"""The nightly job. `schedule.py` picks the nights, `night.py` decides, and `publish.py` writes."""

@@ -27,6 +27,8 @@ _UNDER_LOWEST = 0.85
 _CHANCE = 1e-4
 # Labels are in another unit if they are so many times larger or smaller than in any sound period.
 _SIZE_FACTOR = 5
+# Where a week or more of periods differ less, it takes twice their range, but at least this factor.
+_LEAST_SIZE_FACTOR = 1.5
 # Rows and labels often come by the day of the week. So many periods make one, and a period is
 # compared with those of its weekday in up to so many weeks.
 _WEEK, _WEEKS = 7, 4
@@ -50,14 +52,23 @@ def value_fault(period: Period, sound: Sequence[Period]) -> str:
     sizes = [each.log_size for each in reference if each.log_size is not None]
     if sizes and labels.log_size is not None:
         beyond = max(labels.log_size - max(sizes), min(sizes) - labels.log_size)
-        if beyond > math.log(_SIZE_FACTOR * caution):
+        limit = math.log(_SIZE_FACTOR)
+        # A sale that the features announce is no fault, so the model has to be surprised too.
+        medians = [each.distances[0] for each in sound if each.distances]
+        if (
+            len(sizes) >= _WEEK
+            and period.distances
+            and period.distances[0] > max(medians, default=1)
+        ):
+            limit = min(limit, max(2 * (max(sizes) - min(sizes)), math.log(_LEAST_SIZE_FACTOR)))
+        if beyond > limit + math.log(caution):
             ratio = math.exp(min(labels.log_size - median(sizes), 700))
             return f"its labels are about {float(f'{ratio:.2g}'):g} times the usual size"
 
     for i, distance in enumerate(period.distances):
-        (limit, fewest), known = _DISTANCE_LIMITS[i], [p.distances[i] for p in sound if p.distances]
+        (least, fewest), known = _DISTANCE_LIMITS[i], [p.distances[i] for p in sound if p.distances]
         nearly_most = -_nearly_least([-each for each in known]) if known else 0
-        limit = max(limit * caution, _DISTANCE_FACTOR * nearly_most)
+        limit = max(least * caution, _DISTANCE_FACTOR * nearly_most)
         if labels.varied >= fewest and distance > limit:
             return (
                 f"{1 - QUANTILES[i]:.0%} of its labels lie {distance / 2:.3g} widths or more from "

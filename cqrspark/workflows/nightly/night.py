@@ -1,4 +1,4 @@
-"""One night, from top to bottom. It decides everything, and `schedule.py` does the writing.
+"""One night, from top to bottom. It decides everything, and `publish.py` does the writing.
 
 A night depends only on the model that it goes on from, and on the tables. So it can be run again.
 """
@@ -55,9 +55,12 @@ class Night:
 
     @classmethod
     def first(cls, tables: NightTables, ahead: RowsAhead) -> "Night":
-        """Fit the first model."""
+        """Fit the first model. If that infers the horizon, the night has other `tables`."""
         review = start.review_of_history(tables)
         model = refit.fitted(tables, review.state)
+        if model.timing and not tables.settings.horizon:
+            tables = replace(tables, clock=replace(tables.clock, horizon=model.timing.horizon))
+            ahead = RowsAhead.of(tables)
         night = cls(tables, ahead, model, review.state, run(figures_of(None, tables)))
         night._hold_back(review)
         night._go_live(model, "fitted", "There was no model yet.")

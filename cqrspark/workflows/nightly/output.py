@@ -13,6 +13,7 @@ from cqrspark.lake.writing.write import check_write, write_checked
 from cqrspark.progress import step
 from cqrspark.saved.contents import ModelContents
 from cqrspark.spark import shipping
+from cqrspark.warning import warn
 from cqrspark.workflows.nightly.periods import RowsAhead
 from cqrspark.workflows.nightly.plan import AS_OF, MODEL_ID, has_keys, identity_cols
 from cqrspark.workflows.nightly.tables import NightTables
@@ -39,6 +40,7 @@ class NightOutput:
         self._tables, self._added = tables, plan.added_columns(settings)
         self._rows = tables.ahead((source.spellings or source).frame, end)
         self._write = tables.output or _merge(tables, ahead, end)
+        self._new = self._new_in_input()
         Columns(self._rows).check_free([*self._added, *([AS_OF, MODEL_ID] if plan.output else [])])
 
     @property
@@ -60,6 +62,21 @@ class NightOutput:
         with step(f"Scoring into {self.shown}"):
             write_checked(replace(self._write, model_id=model_id), self._written(scored, model_id))
 
+    def _new_in_input(self) -> list[str]:
+        """The input's columns that the output lacks. Whoever adds one must not stop the nights."""
+        tables, spellings = self._tables, self._tables.to_score.spellings
+        may_grow = self._write.option("mergeSchema").lower() == "true"
+        if not tables.output or tables.written is None or tables.plan.keys_only or may_grow:
+            return []
+        known, hidden = Columns(tables.written), spellings.hidden.values() if spellings else ()
+        new = [name for name in self._rows.columns if name not in known and name not in hidden]
+        if new:
+            warn(
+                f"{self.shown} lacks the input's {', '.join(map(repr, new))}, which is left out. "
+                "To write it too, add it to a Delta or Iceberg output."
+            )
+        return new
+
     def _written(self, scored: DataFrame, model_id: str) -> DataFrame:
         tables, columns = self._tables, Columns(scored)
         plan, spellings = tables.plan, tables.to_score.spellings
@@ -71,7 +88,7 @@ class NightOutput:
         if not plan.output:
             return scored
         as_of = F.expr(tables.clock.literal(tables.as_of))
-        return scored.withColumns({AS_OF: as_of, MODEL_ID: F.lit(model_id)})
+        return scored.drop(*self._new).withColumns({AS_OF: as_of, MODEL_ID: F.lit(model_id)})
 
 
 def _merge(tables: NightTables, ahead: RowsAhead, end: float) -> WritePlan:

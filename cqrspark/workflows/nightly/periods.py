@@ -15,13 +15,14 @@ from cqrspark.saved.contents import ModelContents
 from cqrspark.saved.nightly_state import PeriodLabels
 from cqrspark.settings import Settings
 from cqrspark.spark import shipping
-from cqrspark.spark.aggregates import aggregate, collect
+from cqrspark.spark.aggregates import aggregate, collect, run
 from cqrspark.spark.checksum import RowChecksum
 from cqrspark.spark.deferred import together
 from cqrspark.spark.expressions import finite
 from cqrspark.workflows.nightly.clock import Clock
 from cqrspark.workflows.nightly.feed import QUANTILES
 from cqrspark.workflows.nightly.plan import identity_cols
+from cqrspark.workflows.nightly.tables import NightTables
 from cqrspark.workflows.score.dataframe import transform
 
 # Fewer labels than this may all be equal by chance.
@@ -112,20 +113,19 @@ class RowsAhead(NamedTuple):
         return sum(self.by_period.values())
 
     @classmethod
-    async def of(cls, table: DataFrame, clock: Clock, as_of: float) -> "RowsAhead":
-        """Count them in the whole `table` to score."""
-        rows, value = (
-            table.where(clock.between(table, as_of, clock.end_of(as_of))),
-            column(clock.column.name),
-        )
-        is_plain = clock.condition(table, as_of, as_of) is not None
+    def of(cls, tables: NightTables) -> "RowsAhead":
+        """Count them, with one query."""
+        table, clock = tables.to_score.frame, tables.clock
+        rows, value = tables.ahead(table), column(clock.column.name)
+        is_plain = clock.condition(table, tables.as_of, tables.as_of) is not None
         untimed = table.where((value if is_plain else clock.times(table)).isNull())
-        counts, ends, (missing,) = await together(
+        asked = together(
             collect(rows.groupBy(clock.period_of(clock.times(rows)).alias("start")).count()),
             None
             if is_plain
             else aggregate(rows, *(f(value).cast("string") for f in (F.min, F.max))),
             aggregate(untimed, F.count("*")),
         )
+        counts, ends, (missing,) = run(asked)
         by_period = {row["start"]: row["count"] for row in counts.to_pylist()}
         return cls(by_period, tuple(ends or ()), missing)

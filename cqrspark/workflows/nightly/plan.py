@@ -22,7 +22,7 @@ class NightPlan:
 
     Attributes:
         read: Reads the labelled table, and the one that holds the rows to score.
-        scores_input: Whether those two are one table.
+        scores_input: Whether those two are one table, whatever their filters.
         given: The settings of a fit that the user gave, without `horizon`.
         horizon: How far ahead to score. By default the model says.
         limits: They decide when coverage is too low.

@@ -127,7 +127,7 @@ class NightTables:
     def written(self) -> DataFrame | None:
         """The table that holds the earlier nights' intervals, or None if there is none yet."""
         if not self.output:
-            return self.to_score.frame
+            return (self.source if self.plan.scores_input else self.to_score).frame
         if not self.output.target_has_data:
             return None
         target = self.output.target

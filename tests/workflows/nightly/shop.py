@@ -30,7 +30,9 @@ def orders(days=40, each=100, seed=0):
             "day": [day(int(n)) for n in number],
             "size": size,
             "city": rng.choice(["Oslo", "<b>Lima</b>"], len(size)),
-            **{"lo": centre - 1, "med": centre, "hi": centre + 1},
+            "lo": centre - 1,
+            "med": centre,
+            "hi": centre + 1,
             "label": rng.normal(centre),
         }
     )

@@ -175,3 +175,24 @@ def test_without_an_output_it_merges_and_a_past_night_keeps_later_intervals(spar
     assert before["label"].equals(ROWS["label"]) and "as_of" not in before
     job.night(20)
     assert job.table("input").equals(before)
+
+
+def test_a_night_whose_model_is_gone_keeps_what_it_wrote(job):
+    job.night(22, keep_models=1)
+    before = job.results()
+    assert "its rows stay as they are" in job.night(20).reason
+    assert job.results() == before
+
+
+@pytest.mark.slow
+def test_it_reads_only_recent_days_and_outlives_a_new_column(spark, tmp_path):
+    job = Job(spark, tmp_path, None, **UNTRAINED)
+    table = frame(spark, ROWS, 1).write.partitionBy("day").mode("overwrite")
+    table.parquet(job.settings["input"])
+    job.night(35)
+    table = frame(spark, ROWS.assign(note="new"), 1).write.partitionBy("day").mode("overwrite")
+    table.parquet(job.settings["input"])
+    for number in (1, 6, 37):
+        next(tmp_path.glob(f"input/day={day(number)}/*.parquet")).write_text("unreadable")
+    night = job.night(36)
+    assert (night.action, night.rows_written, night.passed) == ("recalibrated", 100, True)
