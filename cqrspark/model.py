@@ -322,7 +322,7 @@ class ConformalQuantileModel(Model, SavedStage):
         """Return a model with the same learner, and with corrections from recent labelled rows.
 
         Rows that are recognized as having trained the learner are left out. Series take in new
-        and corrected labels. See docs/nightly.md.
+        and corrected labels. See docs/monitoring.md.
 
         Args:
             recent: A Spark DataFrame, or what `lake.read_table` returns.

@@ -38,7 +38,7 @@ class Report:
     label's unit.
 
     Attributes:
-        table: A row for each level and slice. docs/nightly.md has the columns.
+        table: A row for each level and slice. docs/monitoring.md has the columns.
         gate: The tolerance, the false alarm rate and the period that were used.
         label_col: The label's name.
         model_id: The `id` of the model that was asked to evaluate.

@@ -8,7 +8,7 @@ from tests.servers import ROOT
 
 FLIGHTS = ROOT / "out/flights.csv.zip"
 STEP = re.compile(r"```python\n(.*?)```\n```text\n(.*?)```", re.DOTALL)
-VARYING = re.compile(r"Model \w{12}|(time zone|fitted) .*|[-+|]{2,}")
+VARYING = re.compile(r"[Mm]odel \w{12}|written to \S+|(time zone|fitted) .*|[-+|]{2,}")
 NUMBER = re.compile(r"[-+]?\d[\d,]*\.?\d*")
 
 
