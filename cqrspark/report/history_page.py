@@ -31,7 +31,7 @@ def render(history: pd.DataFrame, label_col: str, whole_page: bool) -> str:
 
 
 def _sections(history: pd.DataFrame, label_col: str) -> Iterator[str]:
-    nights = history.drop_duplicates("as_of", keep="last").fillna(np.nan)
+    nights = history.drop_duplicates("as_of", keep="last")
     # Late and corrected labels have a period judged again, and the latest judgement stands.
     periods = history[history["by"] == "period"].drop_duplicates(["level", "slice"], keep="last")
     last, events = nights.iloc[-1], _events(nights)

@@ -3,7 +3,7 @@
 Times are seconds on the model's wall clock, or the user's own number.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from cqrspark.storable import storable
 
@@ -162,6 +162,7 @@ class NightlyState:
         excluded: The starts of older periods that were never mended. No refit trains on them.
         faulty_nights: For how many nights on end the newest labels have been held back.
         drifting_nights: For how many nights on end a feature has been flagged.
+        moved: How far the features had moved, on the last night on which none had broken.
     """
 
     period: float
@@ -173,6 +174,7 @@ class NightlyState:
     excluded: tuple[float, ...] = ()
     faulty_nights: int = 0
     drifting_nights: int = 0
+    moved: dict[str, list[float]] = field(default_factory=dict)
 
     @property
     def as_of(self) -> float:

@@ -10,6 +10,7 @@ from datetime import datetime, timezone
 from typing import Any, NamedTuple
 
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from cqrspark.conformal.calibration import Calibration
 from cqrspark.conformal.calibrator import CalibrationContext
@@ -53,9 +54,9 @@ HeldOutReader = Callable[[ModelContents, LabelledRows], Awaitable[Any]]
 
 
 class Backtest(NamedTuple):
-    """A fit's calibration rows, with the bounds that they get from a model that never saw them.
+    """A backtest's last block, with the bounds from the model of all the rows before it.
 
-    After a split there is no `timeline`.
+    After a split these are the calibration rows, and there is no `timeline`.
     """
 
     rows: DataFrame
@@ -88,6 +89,7 @@ async def fit(
             tasks = reserve_slots(spark, settings.num_workers, settings.worker_timeout)
         cut = cut_history if settings.backtests else split_rows
         split = await cut(rows, settings, test_fraction, cache)
+        split = replace(split, is_judged=bool(read_backtest))
 
         # A row of a series gains columns that say what was known of that series some steps earlier.
         series = past = None
@@ -144,6 +146,8 @@ async def fit(
             shipping.shipped(spark, model)  # It refuses now what could not score later.
         if read_backtest:
             windows = add(folds.calibration.frame) if add else folds.calibration.frame
+            if split.timeline:
+                windows = windows.where(F.col("block") == split.timeline.blocks - 1)
             scored = with_intervals(windows, split.schema, trained.scoring, model)
             return model, await read_backtest(Backtest(scored, split.schema, split.timeline))
         held_out = split.parts.held_out

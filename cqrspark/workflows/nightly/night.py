@@ -24,6 +24,7 @@ from cqrspark.spark.checksum import on_steady_rows
 from cqrspark.warning import warn
 from cqrspark.workflows.drift import drift
 from cqrspark.workflows.nightly import intake, refit, start
+from cqrspark.workflows.nightly.drift_gate import broken_features, moved_shares
 from cqrspark.workflows.nightly.figures import figures_of, period_results
 from cqrspark.workflows.nightly.periods import RowsAhead, distances_by_period, labels_by_period
 from cqrspark.workflows.nightly.plan import has_keys, identity_cols
@@ -272,14 +273,17 @@ class Night:
         with step("Checking for drift"):
             table = run(drift(rows, self.model))
         # Rows lie past the horizon whenever labels are late or held back. They are not broken.
-        is_late = table["feature"].str.lower() == str(settings.time_col).lower()
-        moved = sentences(table[~is_late])
+        table = table[table["feature"].str.lower() != str(settings.time_col).lower()]
+        moved, broken = sentences(table), sentences(broken_features(table, self.state.moved))
         self._note(drift=tuple(moved))
-        nights = self.state.drifting_nights + 1 if moved else 0
-        self.state = replace(self.state, drifting_nights=nights)
-        if moved and tables.plan.gate:
-            self._alert(f"{' '.join(moved)} The gate failed, so no rows were written.")
-        return not (moved and tables.plan.gate)
+        self.state = replace(
+            self.state,
+            drifting_nights=self.state.drifting_nights + 1 if moved else 0,
+            moved=self.state.moved if broken else moved_shares(table),
+        )
+        if stops := bool(broken and tables.plan.gate):
+            self._alert(f"{' '.join(broken)} The gate failed, so no rows were written.")
+        return not stops
 
     def _note(self, **fields: Any) -> None:
         self.state = replace(self.state, record=replace(self.state.record, **fields))

@@ -20,11 +20,13 @@ class Fold(NamedTuple):
         end: It trains on the blocks of time before this one. None, in a split, means all its rows.
         scores: Whether it scores calibration rows: in a backtest those of the block `end`.
         is_final: Whether it is the model that the user gets.
+        is_quick: Whether it trains on a sample and with less effort, since it only scores windows.
     """
 
     end: int | None = None
     scores: bool = True
     is_final: bool = True
+    is_quick: bool = False
 
     def training_rows(self, data: TrainingSet) -> TrainingSet:
         """The rows of `data` that this fold trains on. Too few raise a `DataError`."""
@@ -36,11 +38,13 @@ class Fold(NamedTuple):
         return rows
 
 
-def folds_of(timeline: Timeline | None) -> tuple[Fold, ...]:
+def folds_of(timeline: Timeline | None, is_judged: bool = False) -> tuple[Fold, ...]:
     """A split has one fold. A backtest has one at each origin, and then a refit on every row."""
     if timeline is None:
         return (Fold(),)
-    at_origins = (Fold(block, is_final=False) for block in range(timeline.first, timeline.blocks))
+    full = timeline.blocks - 1 if is_judged else None
+    blocks = range(timeline.first, timeline.blocks)
+    at_origins = (Fold(block, is_final=False, is_quick=block != full) for block in blocks)
     return (*at_origins, Fold(timeline.blocks, scores=False))
 
 
@@ -84,4 +88,4 @@ async def settle_folds(split: Split, settings: Settings, has_entities: bool) -> 
     }
     if counts["unused"]:
         log.info("%s earlier rows exceed max_train_rows and are not used", f"{counts['unused']:,}")
-    return Folds(folds_of(split.timeline), for_entities, calibration, counts)
+    return Folds(folds_of(split.timeline, split.is_judged), for_entities, calibration, counts)

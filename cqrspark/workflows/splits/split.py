@@ -40,11 +40,14 @@ class Split:
     Attributes:
         parts: In a backtest all of them train, and `calibration` is the latest windows.
         timeline: In a backtest, how the history is cut into blocks of time.
+        is_judged: Whether the fit will be judged by its last block. That block's model then trains
+            as fully as the final one, since a quick model would lose to any finished one.
     """
 
     parts: Cut
     schema: Schema
     timeline: Timeline | None = None
+    is_judged: bool = False
 
     def with_columns(
         self, add: Callable[[DataFrame], DataFrame], schema: Schema, names: Iterable[str]

@@ -121,7 +121,7 @@ def _latest_coverage(
     if settings.learner != "linear":  # That one is quick, and meets later days in its own way.
         settings = replace(settings, learner="boosting", learner_params=None)
     # It trains with the small effort of a backtest's model at an origin.
-    fold, transforms = Fold(is_final=False), preprocessing.final
+    fold, transforms = Fold(is_final=False, is_quick=True), preprocessing.final
     preprocessing = replace(preprocessing, settings=settings, transforms={fold: transforms})
     untuned = train_model(training, preprocessing.counting(training), fold)
     bands, rule = untuned.tuned(preprocessing.rule)

@@ -101,7 +101,7 @@ def train_model(
     grid = grid_for(settings.coverage, tune)
     grid = with_curve(grid, settings.quantiles or ()) if settings.needs_curve else grid
     out_of_fold = (grid.out_of_fold and not frozen) or keeps_out_of_fold
-    grid = grid._replace(out_of_fold=out_of_fold, is_fold_model=not fold.is_final)
+    grid = grid._replace(out_of_fold=out_of_fold, is_fold_model=fold.is_quick)
     scale = rows.label_scale
     data = replace(rows.original, label=scale.standardize(rows.original.label))
 

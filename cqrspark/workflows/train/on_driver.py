@@ -42,7 +42,7 @@ class DriverTrainer:
         part, schema = split.parts.training, training_schema(split.schema, settings)
         table = await collect_part(part, schema)
         rows_per_sample = 1 + split.parts.surplus.rows / part.rows
-        how = folds_of(split.timeline), driver_threads(), rows_per_sample, series
+        how = folds_of(split.timeline, split.is_judged), driver_threads(), rows_per_sample, series
         return cls(part, *Preprocessing.fit(table, schema, settings, *how))
 
     async def entity_sums(self, entities: Entities) -> SumsByBlock:
@@ -58,6 +58,7 @@ class DriverTrainer:
         data = self.data
         if not fold.is_final:
             data = fold.training_rows(data)
+        if fold.is_quick:
             data = data.sample(max(_FEWEST_FOLD_ROWS, int(_FOLD_SHARE * len(data))))
         model = FoldModel.of(train_model(data, preprocessing, fold, frozen), preprocessing, fold)
         if not model.findings:

@@ -43,7 +43,7 @@ class WorkerTrainer:
     ) -> "WorkerTrainer":
         """Fit the preprocessing on a sample of the training part, in one task."""
         part, schema = split.parts.training, training_schema(split.schema, settings)
-        folds, total = folds_of(split.timeline), part.rows
+        folds, total = folds_of(split.timeline, split.is_judged), part.rows
 
         def work(table: pa.Table) -> Preprocessing:
             how = folds, 1, total / len(table), series

@@ -40,7 +40,7 @@ def test_when_a_refit_is_due(model, age, changes, words):
     assert words in reason if words else not reason
 
 
-def test_a_worse_refit_is_refused_and_a_better_one_goes_live(spark, tmp_path):
+def test_a_worse_refit_is_refused(spark, tmp_path):
     rows = orders(days=24)
     job = Job(spark, tmp_path, rows, key_cols="id", horizon="3 days", learner="linear")
     first = job.night(20, feature_cols=["size", "day"])
