@@ -71,7 +71,7 @@ class Night:
     def next(
         cls, tables: NightTables, ahead: RowsAhead, live: ModelContents, follows_rollback: bool
     ) -> "Night":
-        """Judge the written intervals by the labels that have come, and refit or recalibrate."""
+        """Judge the written intervals by the labels that have come, recalibrate, and refit."""
         state = live.nightly or start.state_of_adopted(tables, live)
         state = replace(state, record=NightRecord("kept", follows_rollback=follows_rollback))
         if follows_rollback:  # The refit that was just undone would otherwise be due at once.
@@ -80,8 +80,8 @@ class Night:
         try:
             review = night._check_labels()
             night._judge(review.arrived)
-            if not night._refit():
-                night._recalibrate(forgets=bool(review.believed))
+            night._recalibrate(forgets=bool(review.believed))
+            night._refit()
         except DataError as error:  # Tonight's rows need their intervals all the same.
             night._alert(f"The labels could not be used. {error}")
         return night
@@ -159,10 +159,9 @@ class Night:
                 warns=True,
             )
 
-    def _refit(self) -> bool:
-        """Try a refit if one is due, and return whether it has gone live."""
+    def _refit(self) -> None:
         if not (reason := refit.reason_to_refit(self.model, self.state, self.tables)):
-            return False
+            return
         self.state = replace(self.state, age=replace(self.state.age, waited=0))
         tried = f"A refit was tried, since {reason}."
         try:
@@ -171,7 +170,7 @@ class Night:
         except DataError as error:
             self._note(refit="refused")
             self._alert(f"{tried} It failed, and the live model stays. {error}")
-            return False
+            return
         outcome = "Its backtest has no rows in common with the live model"
         if found:
             self._note(scores=(found.new, found.live))
@@ -182,10 +181,9 @@ class Night:
         if not (found and found.is_no_worse):
             self._note(refit="refused")
             self._explain(f"{tried} {outcome}, so the live model stays.")
-            return False
+            return
         self._note(refit="made")
         self._go_live(model, "refitted", f"{tried} {outcome}.")
-        return True
 
     def _go_live(self, model: ModelContents, action: str, reason: str) -> None:
         """A new learner has trained on every sound label."""

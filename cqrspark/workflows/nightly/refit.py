@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import NamedTuple
 
@@ -83,21 +83,20 @@ def reason_to_refit(model: ModelContents, state: NightlyState, tables: NightTabl
 
 def fitted(tables: NightTables, state: NightlyState) -> ModelContents:
     """A model of all the sound rows before `as_of`."""
-    return _fit(tables, state, None)[0]
+    rows = tables.without_periods([*state.excluded, *state.held])
+    return on_steady_rows(rows, lambda frame: fit(frame, tables.settings, tables.source.facts))[0]
 
 
 def refitted(
     tables: NightTables, live: ModelContents, state: NightlyState
 ) -> tuple[ModelContents, Comparison | None]:
-    """The same, with its backtest held against the `live` model if they have rows in common."""
-    return _fit(tables, state, live)
+    """The same, with its backtest held against the `live` model if they have rows in common.
 
+    It goes on at the live model's working levels. Otherwise each refit would forget the misses that
+    adaptation has yet to make up for, and the long-run coverage would fall short.
+    """
 
-def _fit(
-    tables: NightTables, state: NightlyState, live: ModelContents | None
-) -> tuple[ModelContents, Comparison | None]:
     async def compared(backtest: Backtest) -> Comparison | None:
-        assert live
         starts = [p.start for p in state.periods if p.labels.labelled and not p.fault]
         starts = [start for start in starts if start + state.period > state.age.until]
         written = with_forecasts(tables, live, starts, state.nights)
@@ -106,16 +105,17 @@ def _fit(
         return found or await _compare(backtest, _scored_now(tables, live, starts), tables, state)
 
     rows, settings = tables.without_periods([*state.excluded, *state.held]), tables.settings
-    if live:
-        rows = rows.drop(*_unused(rows, live, settings))
-        # A horizon that the first fit inferred would otherwise grow with the history.
-        settings = (
-            replace(settings, horizon=tables.clock.horizon) if settings.backtests else settings
-        )
-    reader = compared if live else None
-    return on_steady_rows(
-        rows, lambda frame: fit(frame, settings, tables.source.facts, read_backtest=reader)
+    if settings.backtests:  # A horizon that was inferred would otherwise grow with the history.
+        settings = replace(settings, horizon=tables.clock.horizon)
+    levels = live.calibration.working_levels
+    work = partial(
+        fit,
+        settings=settings,
+        source=tables.source.facts,
+        read_backtest=compared,
+        working_levels=levels,
     )
+    return on_steady_rows(rows.drop(*_unused(rows, live, settings)), work)
 
 
 def _unused(rows: DataFrame, live: ModelContents, settings: Settings) -> list[str]:
