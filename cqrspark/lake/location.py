@@ -32,6 +32,11 @@ _SUFFIXES = {
 }
 _NAME_PART = r"`(?:[^`]|``)+`|[^.`]+"
 _DOTTED_NAME = re.compile(r"(?:\w+|`(?:[^`]|``)+`)(?:\.(?:\w+|`(?:[^`]|``)+`)){1,3}")
+_ICEBERG_METADATA = re.compile(
+    r"(all_)?((data_|delete_)?files|entries|manifests)|history|snapshots|refs|partitions|changes"
+    r"|metadata_log_entries|position_deletes",
+    re.IGNORECASE,
+)
 
 
 def format_of_name(name: str) -> str | None:
@@ -161,7 +166,12 @@ class Location:
         if self.format == "delta":
             return f"delta.{quoted(self.spark_path)}"
         warehouse, _, name = self.spark_path.rpartition("/")
-        return f"{_hadoop_catalog(self.spark, warehouse)}.{quoted(name)}"
+        parts = [name]
+        if _ICEBERG_METADATA.fullmatch(name) and _has_parent(warehouse):
+            # By itself, such a name would be taken for the metadata of a table without a name.
+            warehouse, _, folder = warehouse.rpartition("/")
+            parts.insert(0, folder)
+        return ".".join([_hadoop_catalog(self.spark, warehouse), *map(quoted, parts)])
 
     def check_support(self) -> None:
         """Raise `MissingDependencyError` if the session clearly lacks this format's extension."""

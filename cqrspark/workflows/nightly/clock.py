@@ -157,17 +157,28 @@ class Clock:
         self, frame: DataFrame, start: float, end: float, name: str | None = None
     ) -> Column:
         """Whether start <= time < end. `name` is as for `times`."""
-        if condition := self.condition(frame, start, end, name):
-            return F.expr(condition)
-        time = self.times(frame, name)
-        return (time >= start) & (time < end)
+        return self._in_spans(frame, [(start, end)], name)
 
-    def within(self, frame: DataFrame, starts: Iterable[float], end: float = math.inf) -> Column:
-        """Whether a row lies in one of the periods with these starts, and before `end`."""
-        numbers = np.unique(np.rint(np.array([*starts]) / self.period))
+    def within(self, frame: DataFrame, starts: Iterable[float], since: float = math.inf) -> Column:
+        """Whether a row lies in one of the periods with these starts, or at `since` or later."""
+        numbers = np.unique(np.rint(np.array([s for s in starts if s < since]) / self.period))
         runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1) if len(numbers) else []
-        spans = ((float(run[0] * self.period), float(run[-1] + 1) * self.period) for run in runs)
-        return reduce(or_, (self.between(frame, a, min(b, end)) for a, b in spans), F.lit(False))
+        spans = [(float(run[0] * self.period), float(run[-1] + 1) * self.period) for run in runs]
+        return self._in_spans(frame, [*spans, (since, math.inf)] if since < math.inf else spans)
+
+    def _in_spans(
+        self, frame: DataFrame, spans: list[tuple[float, float]], name: str | None = None
+    ) -> Column:
+        if not spans:
+            return F.lit(False)
+        conditions = [self.condition(frame, *span, name) for span in spans]
+        if None not in conditions:
+            return F.expr(" OR ".join(f"({each or 'true'})" for each in conditions))
+        # Reading a time from text is costly, and as a function's argument it is read only once.
+        return F.exists(
+            F.array(self.times(frame, name)),
+            lambda time: reduce(or_, ((time >= start) & (time < end) for start, end in spans)),
+        )
 
     def _bound(self, time: float, kind: str) -> str:
         """The least value of a Spark type that is not before `time`, in SQL."""

@@ -39,15 +39,18 @@ async def labels_by_period(
 
     It reads only the time, the label and any keys.
     """
-    columns, time = Columns(rows), clock.times(rows)
-    label = F.when(finite(given := columns.number(settings.label_col, "label_col")), given)
+    columns, time, label = Columns(rows), F.col("time"), F.col("label")
+    given = columns.number(settings.label_col, "label_col")
     keys = [name for name in identity_cols(settings)[:-1] if name in columns]
-    hashed = [label, time, *([columns.key(keys, "key_cols")] if keys else [])]
     plain = rows.select(
+        clock.times(rows).alias("time"),
+        F.when(finite(given), given).alias("label"),
+        (columns.key(keys, "key_cols") if keys else F.lit(0)).alias("key"),
+    ).select(
         clock.period_of(time).alias("start"),
         F.when(label.isNotNull(), time).alias("time"),
-        F.when(label.isNotNull(), F.xxhash64(*hashed)).alias("hash"),
-        label.alias("label"),
+        F.when(label.isNotNull(), F.xxhash64(label, time, "key")).alias("hash"),
+        label,
     )
     figures = plain.groupBy("start").agg(
         *RowChecksum.columns(),

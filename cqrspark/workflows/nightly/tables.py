@@ -85,9 +85,7 @@ class NightTables:
 
     def since(self, start: float, periods: Iterable[float] = ()) -> DataFrame:
         """The `labelled` rows from `start` on, and those of any earlier `periods`."""
-        rows, clock = self.labelled, self.clock
-        earlier = clock.within(rows, (each for each in periods if each < start))
-        return rows.where(clock.between(rows, start, self.as_of) | earlier)
+        return self.labelled.where(self.clock.within(self.labelled, periods, start))
 
     def of_periods(self, starts: Iterable[float]) -> DataFrame:
         """The `labelled` rows of the periods with these starts."""

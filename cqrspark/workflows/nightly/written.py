@@ -1,5 +1,6 @@
 """The intervals that earlier nights wrote, beside the labels that the table has now."""
 
+import math
 from collections.abc import Sequence
 
 from pyspark.sql import Column, DataFrame, Window
@@ -34,9 +35,9 @@ def with_forecasts(
     if written is None or not starts or status not in Columns(written):
         return None
     label = Columns(tables.labelled).number(settings.label_col, "label_col")
-    written = written.where(
-        clock.within(written, starts, tables.as_of) & column(status).isNotNull()
-    )
+    written = written.where(clock.within(written, starts) & column(status).isNotNull())
+    if tables.is_merged_into_labels:
+        written = written.where(clock.between(written, -math.inf, tables.as_of))
     # A month is at most a tenth longer than the mean one.
     earliest = min(starts) - 1.1 * clock.length
     if tables.plan.output:

@@ -161,7 +161,9 @@ def test_a_saved_model_is_adopted_and_broken_features_stop_the_write(spark, tmp_
 @pytest.mark.lake
 @pytest.mark.parametrize("kind", ["delta", pytest.param("iceberg", marks=pytest.mark.slow)])
 def test_without_an_output_it_merges_and_a_past_night_keeps_later_intervals(spark, tmp_path, kind):
-    job = Job(spark, tmp_path, ROWS, kind, output=None, key_cols="id", **SETTINGS)
+    job = Job(
+        spark, tmp_path, ROWS, kind, output=None, output_format=kind, key_cols="id", **SETTINGS
+    )
     job.night(20)
     assert overall(job.night(21))["rows"] == 100
     before = job.table("input")
@@ -175,6 +177,10 @@ def test_without_an_output_it_merges_and_a_past_night_keeps_later_intervals(spar
     assert before["label"].equals(ROWS["label"]) and "as_of" not in before
     job.night(20)
     assert job.table("input").equals(before)
+    assert job.table("history").query("by == 'overall' and level == 0.9")["rows"].tolist() == [
+        0,
+        100,
+    ]
 
 
 def test_a_night_whose_model_is_gone_keeps_what_it_wrote(job):
