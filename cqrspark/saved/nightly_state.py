@@ -59,6 +59,7 @@ class Period:
         scored: How many of its rows were there to be scored.
         distances: Quantiles of how far its labels lay from their intervals. See `periods.py`.
         fault: Why its labels are held back, or "" if they are sound.
+        is_short: Whether the only fault is that they are too few.
         is_complete: Whether its labels have had their time to arrive.
         taken: The `labels.checksum` with which the model last took it in.
         batch: The name of the batch that it went into, if a correction can replace that.
@@ -70,6 +71,7 @@ class Period:
     scored: int = 0
     distances: tuple[float, ...] = ()
     fault: str = ""
+    is_short: bool = False
     is_complete: bool = False
     taken: int | None = None
     batch: str | None = None
@@ -160,7 +162,8 @@ class NightlyState:
         periods: The latest periods, oldest first, and those that have been scored ahead.
         arrivals: How soon labels came, on the latest nights.
         excluded: The starts of older periods that were never mended. No refit trains on them.
-        faulty_nights: For how many nights on end the newest labels have been held back.
+        faulty_nights: For how many nights on end the newest labels have looked wrong.
+        short_nights: For how many they have been too few.
         drifting_nights: For how many nights on end a feature has been flagged.
         moved: How far the features had moved, on the last night on which none had broken.
     """
@@ -173,6 +176,7 @@ class NightlyState:
     arrivals: tuple[Arrival, ...] = ()
     excluded: tuple[float, ...] = ()
     faulty_nights: int = 0
+    short_nights: int = 0
     drifting_nights: int = 0
     moved: dict[str, list[float]] = field(default_factory=dict)
 

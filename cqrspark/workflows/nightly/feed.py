@@ -31,7 +31,7 @@ _SIZE_FACTOR = 5
 _LEAST_SIZE_FACTOR = 1.5
 # Rows and labels often come by the day of the week. So many periods make one, and a period is
 # compared with those of its weekday in up to so many weeks.
-_WEEK, _WEEKS = 7, 4
+WEEK, _WEEKS = 7, 4
 
 
 def value_fault(period: Period, sound: Sequence[Period]) -> str:
@@ -56,7 +56,7 @@ def value_fault(period: Period, sound: Sequence[Period]) -> str:
         # A sale that the features announce is no fault, so the model has to be surprised too.
         medians = [each.distances[0] for each in sound if each.distances]
         if (
-            len(sizes) >= _WEEK
+            len(sizes) >= WEEK
             and period.distances
             and period.distances[0] > max(medians, default=1)
         ):
@@ -85,7 +85,7 @@ def expected_rows(periods: Sequence[Period], length: float) -> dict[float, float
     found: dict[float, float] = {}
     counts: dict[float, float] = {}
     for period in periods:
-        usual = _usual(counts, period.start, length, _WEEK) if counts else 0
+        usual = _usual(counts, period.start, length, WEEK) if counts else 0
         found[period.start] = max(period.labels.rows, period.scored, usual, 1)
         if period.labels.rows and not period.fault:
             counts[period.start] = period.labels.rows
@@ -126,7 +126,7 @@ def count_faults(
     for period in (each for each in checked if arrivals and each.start + length <= as_of):
         age, labelled = _age(period, as_of, length), period.labels.labelled
         at_age = {each.night: _share_at(each, age) for each in arrivals}
-        usual = _usual(at_age, as_of, length, _WEEK) * expected[period.start]
+        usual = _usual(at_age, as_of, length, WEEK) * expected[period.start]
         if labelled < limit * usual:
             short[period.start] = f"it has {labelled:,} labels, where about {usual:,.0f} were due"
             due += usual
@@ -145,7 +145,7 @@ def _share_at(arrival: Arrival, age: int) -> float:
 
 def _usual(earlier: Mapping[float, float], time: float, length: float, latest: int) -> float:
     """The median of the values whole weeks before `time`, or else of the `latest` ones."""
-    weekly = [v for at, v in earlier.items() if not round((time - at) / length) % _WEEK][-_WEEKS:]
+    weekly = [v for at, v in earlier.items() if not round((time - at) / length) % WEEK][-_WEEKS:]
     return median_high(weekly if len(weekly) > 1 else [*earlier.values()][-latest:])
 
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from cqrspark.saved.nightly_state import NightlyState, Period, PeriodLabels
 from cqrspark.workflows.nightly.feed import (
     REFERENCE_PERIODS,
+    WEEK,
     arrival_of,
     count_faults,
     value_fault,
@@ -24,7 +25,10 @@ LASTING_NIGHTS = 3
 # A period is complete with this share of the labels that older ones have come to. The first labels
 # to arrive are often the smallest, and would make the intervals too narrow.
 _COMPLETE_SHARE = 0.8
-# Each earlier batch that is corrected costs a recalibration. So many are done in one night.
+# Labels are still coming if a night brings this share of a usual period's.
+_LEAST_NEWS = 0.1
+# Each earlier batch that is corrected costs a recalibration. So many of the oldest are done in one
+# night, since those are the first to stop changing.
 _CORRECTED_BATCHES = 2
 
 
@@ -42,6 +46,15 @@ class Review(NamedTuple):
     arrived: list[float]
     broken: list[Period]
     believed: list[Period]
+
+    @property
+    def is_new_regime(self) -> bool:
+        """Whether the labels have changed for good, and not only their number or a weekday's."""
+        latest = [each for each in self.state.periods if each.labels.labelled][
+            -len(self.believed) :
+        ]
+        changed = {each.start for each in self.believed if not each.is_short}
+        return bool(changed) and changed == {each.start for each in latest}
 
 
 class Batch(NamedTuple):
@@ -128,34 +141,29 @@ def reviewed(
     sound = [p for p in before.periods if p.labels.labelled and not p.fault][-REFERENCE_PERIODS:]
     past, unsure = [each for each in state.periods if each.start < as_of], changed | was_held
     counted = [each for each in past if each.start in unsure or not each.is_complete]
-    faults = count_faults(counted, past, before.arrivals, as_of, state.period)
-    for period in (each for each in past if each.start in unsure):
-        if fault := value_fault(period, sound):
-            faults[period.start] = fault
-    state = with_periods(state, unsure | set(faults), fault=lambda p: faults.get(p.start, ""))
+    short = count_faults(counted, past, before.arrivals, as_of, state.period)
+    wrong = {p.start: fault for p in past if p.start in unsure and (fault := value_fault(p, sound))}
+    state = with_periods(
+        state,
+        unsure | set(short),
+        fault=lambda p: wrong.get(p.start) or short.get(p.start, ""),
+        is_short=lambda p: p.start in short and p.start not in wrong,
+    )
     broken = [
         p for p in state.periods if p.fault and (p.start in changed or p.start not in was_held)
     ]
 
-    # The periods after the latest sound label are a change that may last.
-    latest = max(
-        (p.start for p in past if p.labels.labelled and p.start not in faults), default=None
-    )
-    newest = [p for p in state.periods if p.fault and (latest is None or p.start > latest)]
-    nights = before.faulty_nights + any(each in broken for each in newest) if newest else 0
-    has_news = any(seen[start].labelled for start in changed)
-    believed, arrivals = [], before.arrivals
-    if nights > LASTING_NIGHTS and has_news:
-        believed, arrivals, nights = newest, (), 0
-        broken = [each for each in broken if each not in believed]
-        state = with_periods(state, {each.start for each in believed}, fault="")
-    # A feed that has stopped never becomes the usual.
-    if nights <= LASTING_NIGHTS:
-        arrivals = (*arrivals, arrival_of(past, as_of, state.period))[-REFERENCE_PERIODS:]
-    state = replace(state, arrivals=arrivals, faulty_nights=nights)
+    had = {each.start: each.labels.labelled for each in before.periods}
+    news = sum(max(labels.labelled - had.get(start, 0), 0) for start, labels in seen.items())
+    has_news = news > _LEAST_NEWS * median([each.labels.labelled for each in sound] or [0])
+    state, believed = _with_lasting_believed(state, broken, has_news)
+    broken = [each for each in broken if each not in believed]
+    if state.short_nights <= LASTING_NIGHTS:  # A feed that has stopped never becomes the usual.
+        arrivals = *state.arrivals, arrival_of(past, as_of, state.period)
+        state = replace(state, arrivals=arrivals[-REFERENCE_PERIODS:])
 
-    # Labels that have not changed for a night have had their time, however few they are.
-    still = [start for start, labels in seen.items() if labels.labelled and start not in changed]
+    # Labels that stand still while others come have had their time, however few they are.
+    still = [s for s, labels in seen.items() if has_news and labels.labelled and s not in changed]
     state = with_periods(state, {*still, *_complete(state, seen)}, is_complete=True)
     arrived = [
         p.start for p in state.periods if p.start in unsure and p.labels.labelled and not p.fault
@@ -172,7 +180,7 @@ def batches(state: NightlyState, has_series: bool, name: str) -> list[Batch]:
     pending = [each for each in state.periods if each.is_pending]
     if has_series:
         return [Batch([each.start for each in pending], name)] if pending else []
-    corrected = [*dict.fromkeys(each.batch for each in pending if each.batch)][-_CORRECTED_BATCHES:]
+    corrected = [*dict.fromkeys(each.batch for each in pending if each.batch)][:_CORRECTED_BATCHES]
     found = [
         Batch([p.start for p in state.periods if p.batch == each and not p.fault], each)
         for each in corrected
@@ -201,6 +209,39 @@ def trimmed(state: NightlyState, as_of: float) -> NightlyState:
         nights=state.nights[-MOST_KEPT:],
         excluded=(*state.excluded, *lost)[-MOST_KEPT:],
     )
+
+
+def _with_lasting_believed(
+    state: NightlyState, broken: list[Period], has_news: bool
+) -> tuple[NightlyState, list[Period]]:
+    """Count the nights for which a fault has lasted, and lift it once it has done so for long.
+
+    Wrong labels and missing ones are counted apart, so that an outage vouches for no backfill.
+    """
+    latest = max(
+        (p.start for p in state.periods if p.labels.labelled and not p.fault), default=-math.inf
+    )
+    newest = [each for each in state.periods if each.fault and each.start > latest]
+    wrong, short = ([each for each in newest if each.is_short == kind] for kind in (False, True))
+    faulty_nights, short_nights = (
+        nights + any(each in broken for each in periods) if periods else 0
+        for nights, periods in ((state.faulty_nights, wrong), (state.short_nights, short))
+    )
+    believed = []
+    if faulty_nights > LASTING_NIGHTS:
+        believed, faulty_nights = wrong, 0
+    if short_nights > LASTING_NIGHTS and has_news and not wrong:
+        believed, short_nights, state = short, 0, replace(state, arrivals=())
+    # A change may also last on one day of the week, as when the shops begin to shut on Sundays.
+    held = {
+        round(p.start / state.period): p for p in state.periods if p.fault and p.labels.labelled
+    }
+    for number in (number for number, period in held.items() if period in broken):
+        weekly = [held.get(number - WEEK * back) for back in range(LASTING_NIGHTS, -1, -1)]
+        if all(each and not each.is_short for each in weekly) and not believed:
+            believed = [*filter(None, weekly)]
+    state = with_periods(state, {each.start for each in believed}, fault="", is_short=False)
+    return replace(state, faulty_nights=faulty_nights, short_nights=short_nights), believed
 
 
 def _complete(state: NightlyState, starts: Iterable[float]) -> list[float]:

@@ -26,11 +26,12 @@ class LiveModel:
     Attributes:
         model: The current model, or None before the first night.
         finished: The `as_of` of the latest night that has finished.
+        furthest: The greatest `as_of` of any night that has. It is later after a rollback.
     """
 
     def __init__(self, plan: NightPlan, metadata: Metadata) -> None:
         self.model: ModelContents | None = None
-        self.finished = -math.inf
+        self.finished = self.furthest = -math.inf
         self._plan, self._metadata = plan, metadata
         self._store, self._lineage = ModelStore(plan.spark, plan.model), Lineage()
 
@@ -44,7 +45,8 @@ class LiveModel:
                 self.model = plan.adopted(store.load(plan.trust_code, self._lineage))
             if _MARK in store.directory.names():
                 with suppress(ValueError, KeyError, TypeError):  # A kill may have cut it short.
-                    self.finished = float(json.loads(store.directory.read(_MARK))["finished"])
+                    mark = json.loads(store.directory.read(_MARK))
+                    self.finished, self.furthest = float(mark["finished"]), float(mark["furthest"])
             yield self
 
     @property
@@ -94,8 +96,9 @@ class LiveModel:
 
     def mark_finished(self, as_of: float) -> None:
         """Note that a night has made all its writes."""
-        self._store.directory.write(_MARK, json.dumps({"finished": as_of}).encode())
-        self.finished = as_of
+        self.finished, self.furthest = as_of, max(as_of, self.furthest)
+        mark = {"finished": self.finished, "furthest": self.furthest}
+        self._store.directory.write(_MARK, json.dumps(mark).encode())
 
     def _after(self, as_of: float) -> ModelContents | None:
         """The model that was live until the first night after `as_of`."""

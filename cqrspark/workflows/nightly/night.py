@@ -14,8 +14,9 @@ from pyspark.sql import functions as F
 
 from cqrspark.data.columns import Columns
 from cqrspark.diagnostics.drift.findings import sentences
-from cqrspark.errors import DataError, TooFewRowsError
+from cqrspark.errors import DataError, TooFewRowsError, first_line
 from cqrspark.progress import step
+from cqrspark.redaction import redact
 from cqrspark.saved.contents import ModelContents
 from cqrspark.saved.model_format import model_id
 from cqrspark.saved.nightly_state import LearnerAge, NightEntry, NightlyState, NightRecord, Period
@@ -74,13 +75,13 @@ class Night:
         """Judge the written intervals by the labels that have come, recalibrate, and refit."""
         state = live.nightly or start.state_of_adopted(tables, live)
         state = replace(state, record=NightRecord("kept", follows_rollback=follows_rollback))
-        if follows_rollback:  # The refit that was just undone would otherwise be due at once.
-            state = replace(state, age=replace(state.age, waited=0))
         night = cls(tables, ahead, live, state, run(figures_of(None, tables)))
         try:
             review = night._check_labels()
+            if follows_rollback:  # The refit that was just undone would otherwise be due at once.
+                night._wait_to_refit()
             night._judge(review.arrived)
-            night._recalibrate(forgets=bool(review.believed))
+            night._recalibrate(forgets=review.is_new_regime)
             night._refit()
         except DataError as error:  # Tonight's rows need their intervals all the same.
             night._alert(f"The labels could not be used. {error}")
@@ -162,14 +163,16 @@ class Night:
     def _refit(self) -> None:
         if not (reason := refit.reason_to_refit(self.model, self.state, self.tables)):
             return
-        self.state = replace(self.state, age=replace(self.state.age, waited=0))
+        self._wait_to_refit()
         tried = f"A refit was tried, since {reason}."
         try:
             with step("Refitting"):
                 model, found = refit.refitted(self.tables, self.model, self.state)
-        except DataError as error:
+        except Exception as error:  # Otherwise it would stop this night, and every later one.
             self._note(refit="refused")
-            self._alert(f"{tried} It failed, and the live model stays. {error}")
+            self._alert(
+                f"{tried} It failed, and the live model stays. {redact(first_line(error))}."
+            )
             return
         outcome = "Its backtest has no rows in common with the live model"
         if found:
@@ -184,6 +187,9 @@ class Night:
             return
         self._note(refit="made")
         self._go_live(model, "refitted", f"{tried} {outcome}.")
+
+    def _wait_to_refit(self) -> None:
+        self.state = replace(self.state, age=replace(self.state.age, waited=0))
 
     def _go_live(self, model: ModelContents, action: str, reason: str) -> None:
         """A new learner has trained on every sound label."""

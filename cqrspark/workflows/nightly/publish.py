@@ -61,14 +61,18 @@ def run_night(tables: NightTables, ahead: RowsAhead, live: LiveModel, is_asked: 
 
     # The latest night is worked out again, so that it sees a feed that has been mended since.
     made = live.made_on(as_of)
-    parent = live.before(as_of) if not made or (is_asked and not is_past) else None
+    is_again = is_asked and not is_past
+    parent = live.before(as_of) if not made or is_again else None
+    state = made.nightly if made else None
+    if state and is_again and state.record.action == "fitted" and state.record.alerts:
+        state = None  # The first night goes on from no model, so it has to fit again.
     if parent:
         night = Night.next(tables, ahead, parent, live.follows_rollback(as_of))
         model, figures = night.finished(parent), night.figures
-    elif made and (state := made.nightly):
+    elif made and state:
         written = with_forecasts(tables, made, state.record.judged, state.nights[:-1])
         model, figures = made, run(figures_of(written, tables))
-    elif live.model and _has_written(tables, live):
+    elif live.model and is_past and _has_written(tables, live):
         return _left_alone(tables, live.model, output.shown)
     else:
         if is_past:

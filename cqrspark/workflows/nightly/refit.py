@@ -106,7 +106,7 @@ def refitted(
 
     rows, settings = tables.without_periods([*state.excluded, *state.held]), tables.settings
     if settings.backtests:  # A horizon that was inferred would otherwise grow with the history.
-        settings = replace(settings, horizon=tables.clock.horizon)
+        settings = replace(settings, horizon=settings.horizon or tables.clock.horizon)
     levels = live.calibration.working_levels
     work = partial(
         fit,

@@ -63,7 +63,7 @@ def _missed(tables: NightTables, live: LiveModel) -> list[float]:
     state, clock = live.state, tables.clock
     if not state or state.as_of >= tables.as_of:
         return []
-    missed, as_of = [], max(state.as_of, live.finished)
+    missed, as_of = [], max(state.as_of, live.furthest)
     while (as_of := clock.end_of(as_of)) < tables.as_of:
         missed.append(as_of)
     if skipped := missed[:-_MOST_MISSED]:

@@ -1,12 +1,15 @@
 """The job's state before its first night: from the history, or for a model that it did not fit."""
 
 import math
+from dataclasses import replace
 
 from cqrspark.errors import DataError
 from cqrspark.saved.contents import ModelContents
 from cqrspark.saved.nightly_state import LearnerAge, NightlyState, NightRecord, PeriodLabels
 from cqrspark.spark.aggregates import run
+from cqrspark.workflows.drift import drift
 from cqrspark.workflows.nightly import intake
+from cqrspark.workflows.nightly.drift_gate import moved_shares
 from cqrspark.workflows.nightly.feed import REFERENCE_PERIODS
 from cqrspark.workflows.nightly.periods import labels_by_period
 from cqrspark.workflows.nightly.tables import NightTables
@@ -44,7 +47,10 @@ def state_of_adopted(tables: NightTables, model: ModelContents) -> NightlyState:
         _empty(tables, min(timing.until, latest) if timing else latest), known
     )
     # This notes how soon labels come, for the first check of their number.
-    return intake.reviewed(state, known, {}, (latest // clock.period + 1) * clock.period).state
+    state = intake.reviewed(state, known, {}, (latest // clock.period + 1) * clock.period).state
+    # Drift that has crept in since its fit is not to pass for a broken feature tonight.
+    recent = tables.since(tables.as_of - max(clock.length, _CHECKED_PERIODS * clock.period))
+    return replace(state, moved=moved_shares(run(drift(recent, model))))
 
 
 def latest_label(model: ModelContents) -> float | None:

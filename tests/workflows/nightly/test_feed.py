@@ -84,7 +84,7 @@ def test_a_change_that_lasts_is_believed_on_the_fourth_night():
     found = list(nights(lambda day, night: labels(day, size=100.0 if day < 45 else 1e4), 55))
     assert [night for night, review, _ in found if review.broken] == [46, 47, 48]
     assert [taken for _, _, taken in found[5:10]] == [[], [], [], [45, 46, 47, 48], [49]]
-    assert [night for night, review, _ in found if review.believed] == [49]
+    assert [night for night, review, _ in found if review.is_new_regime] == [49]
 
 
 def test_a_feed_that_has_stopped_is_never_believed():
@@ -155,3 +155,41 @@ def test_coverage_is_low_once_it_stays_so_by_more_than_days_differ(coverages, is
 def test_one_storm_is_no_worsened_score():
     assert worsened_score(judged([0.9] * 15, [1] * 14 + [9])) is None
     assert worsened_score(judged([0.9] * 15, [1] * 12 + [2] * 3)) == 2
+
+
+def test_an_outage_does_not_vouch_for_a_backfill_in_cents():
+    def table(day, night):
+        return labels(day, 1000 * (day < 45 or night > 50), 1000, size=100.0 if day < 45 else 1e4)
+
+    *_, (_, review, taken) = nights(table, 51)
+    assert (len(review.broken), review.believed, taken) == (6, [], [])
+
+
+def test_corrections_and_a_trickle_do_not_revive_a_stopped_feed():
+    def table(day, night):
+        return labels(day, 1000 if day < 45 else 1, 1000, size=100.0 + (day == 44) * night / 100)
+
+    assert alerts(table, 90) == list(range(46, 91))
+
+
+def test_a_change_on_one_weekday_is_believed_in_its_fourth_week():
+    found = list(nights(lambda day, _: labels(day, varied=1000 * (day < 45 or day % 7 > 0)), 120))
+    assert [night for night, review, _ in found if review.broken] == [50, 57, 64]
+    assert not any(review.is_new_regime for _, review, _ in found)
+
+
+def test_labels_that_trickle_in_all_reach_the_model():
+    def table(day, night):
+        return labels(day, min(850 + 15 * (night - day), 1000), 1000)
+
+    *_, (_, review, _) = nights(table, 100)
+    assert min(intake.waiting(review.state)) >= 88
+
+
+def test_a_weekend_without_labels_completes_no_day():
+    def table(day, night):
+        working = sum(each % 7 < 5 for each in range(day, min(night, day + 30)))
+        return labels(day, min(100 * working, 1000), 1000)
+
+    for night, _, taken in nights(table, 70):
+        assert all(table(int(day), night).labelled >= 800 for day in taken if day > 40)

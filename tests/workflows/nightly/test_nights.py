@@ -105,6 +105,14 @@ def test_after_a_rollback_the_next_night_goes_on_from_there(job, two_nights, cli
     assert "200 labels of 2024-01-21, 2024-01-22" in night.reason
 
 
+@pytest.mark.slow
+def test_a_replay_after_a_rollback_makes_no_later_night_a_missed_one(job, two_nights, cli):
+    job.night(24)
+    cli("rollback", "--model", job.settings["model"], version=two_nights[1][0].model_id)
+    assert not job.night(21).is_past
+    assert not job.night(25).caught_up
+
+
 def test_missed_nights_are_caught_up_so_that_every_row_is_scored(job):
     night = job.night(25)
     assert [each.as_of for each in night.caught_up] == [day(23)]

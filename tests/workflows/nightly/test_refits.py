@@ -4,8 +4,10 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
+from sklearn.dummy import DummyRegressor
 
 from cqrspark.conformal.metrics import interval_scores
+from cqrspark.learners import ScikitLearnQuantiles
 from cqrspark.saved.nightly_state import LearnerAge
 from cqrspark.workflows.nightly.refit import reason_to_refit
 from tests.workflows.nightly.shop import LINEAR, Job, day, orders, overall
@@ -53,6 +55,25 @@ def test_a_worse_refit_is_refused(spark, tmp_path):
     scores = interval_scores(written["lower_90"], written["upper_90"], label, 0.9)
     assert overall(worse)["live_score"] == pytest.approx(scores.mean(), rel=1e-5)
     assert overall(worse)["refit_score"] > 2 * scores.mean()
+
+
+class FailsOnMoreRows:
+    """A learner that outgrows the driver."""
+
+    def fit(self, features, label, levels):
+        if len(label) > 2000:
+            raise MemoryError("out of memory")
+        learner = ScikitLearnQuantiles(DummyRegressor(strategy="quantile"), "quantile")
+        return learner.fit(features, label, levels)
+
+
+@pytest.mark.slow
+def test_a_refit_that_fails_still_leaves_the_rows_scored(spark, tmp_path):
+    job = Job(spark, tmp_path, orders(days=22), learner=FailsOnMoreRows(), trust_code=True)
+    job.night(20)
+    night = job.night(21, refit="always")
+    assert (night.action, night.rows_written, night.exit_code) == ("recalibrated", 100, 3)
+    assert "the live model stays. out of memory" in night.alerts[0]
 
 
 @pytest.mark.slow
