@@ -115,7 +115,7 @@ async def adapted(
 
     `before` is the calibration so far. The other arguments are those of `corrections.correct`.
     """
-    memory = before.memory or _first_memory(before, guarantee, batch)
+    memory = before.memory or _first_memory(before, guarantee, batch.follows_backtest)
     levels = before.working_levels
     if batch.covered is not None:
         step = batch.step * float(batch_weight(scores.rows, guarantee.coverage[-1]))
@@ -164,12 +164,23 @@ async def adapted(
     return _measured(blend, await scores.covered(names, blend) / scores.rows, own, guarantee)
 
 
-def _first_memory(before: Calibration, guarantee: Guarantee, batch: Adaptation) -> BatchMemory:
+def with_deficit(refitted: Calibration, live: Calibration, guarantee: Guarantee) -> Calibration:
+    """A new learner's calibration, whose next batches make up for what the `live` one has missed.
+
+    Otherwise each refit would forget those misses, and the long-run coverage would fall short.
+    """
+    if not live.memory:
+        return refitted
+    memory = _first_memory(refitted, guarantee, refitted.measured is not None)
+    return replace(refitted, memory=replace(memory, owed=live.memory.owed))
+
+
+def _first_memory(before: Calibration, guarantee: Guarantee, follows_backtest: bool) -> BatchMemory:
     deficits = np.subtract(before.working_levels, guarantee.coverage).round(9)
     return BatchMemory(
         names=("",),
         times=np.array([-np.inf]),
-        counts_as=np.array([_BACKTEST if batch.follows_backtest else _ONE_SET]),
+        counts_as=np.array([_BACKTEST if follows_backtest else _ONE_SET]),
         corrections=before.corrections[None],
         rows=before.rows[None],
         worth=before.effective_rows[None],

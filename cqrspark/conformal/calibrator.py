@@ -42,14 +42,12 @@ class CalibrationContext:
         earlier: In a recalibration, all that the calibrators stored before, by name.
         adaptation: The batch, if the recalibration adapts.
         intervals: Await it for the intervals' new calibration. That costs queries of its own.
-        working_levels: In a refit, the intervals' levels as adaptation has moved them.
     """
 
     rule: Rule
     earlier: Mapping[str, Any] = field(default_factory=dict)
     adaptation: Adaptation | None = None
     intervals: Deferred[dict[str, Any]] | None = None
-    working_levels: tuple[float, ...] | None = None
 
     async def corrected(
         self,

@@ -122,8 +122,7 @@ def kept_warnings(model: ModelContents) -> list[str]:
 
 def coverage_kind(model: ModelContents) -> str:
     """Say in a phrase what the model's coverage is, or "" if it is exact for exchangeable rows."""
-    if memory := model.calibration.memory:
-        count = sum(map(bool, memory.names))
+    if (memory := model.calibration.memory) and (count := sum(map(bool, memory.names))):
         return f"a long-run mean, adapted with {count} batch{'es' * (count != 1)} in memory"
     if model.calibration.measured is not None:
         return "estimated by a backtest, and not exact"

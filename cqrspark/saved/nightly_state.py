@@ -141,12 +141,14 @@ class LearnerAge:
         rows: The labels since.
         periods: The periods that hold them.
         waited: The periods since a refit was last tried.
+        fruitless: How many tries in a row have been no better than the live model.
     """
 
     until: float
     rows: int = 0
     periods: int = 0
     waited: int = 0
+    fruitless: int = 0
 
 
 @storable("nightly_state")

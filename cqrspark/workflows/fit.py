@@ -71,7 +71,6 @@ async def fit(
     test_fraction: float = 0.0,
     read_held_out: HeldOutReader | None = None,
     read_backtest: Callable[[Backtest], Awaitable[Any]] | None = None,
-    working_levels: tuple[float, ...] | None = None,
 ) -> tuple[ModelContents, Any]:
     """The model, and what `read_held_out` makes of the rows that were kept from it.
 
@@ -81,7 +80,6 @@ async def fit(
         test_fraction: The share of the rows to hold out: the latest ones, if they have a time.
         read_held_out: It is called only if some rows were held out.
         read_backtest: If it is given, its result is returned in place of that.
-        working_levels: The levels to calibrate at, if the model is to go on with an adaptation.
     """
     settings.check_trainable()
     with collected() as warnings, caching.scope() as cache:
@@ -127,7 +125,7 @@ async def fit(
             scores = score_rows(
                 to_score, trained.scoring, trained.rule, calibrators, own_cache, add
             )
-            context = CalibrationContext(trained.rule, working_levels=working_levels)
+            context = CalibrationContext(trained.rule)
             calibration, decisions = await calibrate(scores, calibrators, context)
             facts = {"rows": folds.counts | effective_count(calibration, settings), **trained.facts}
             model = ModelContents(settings.to_plain(), facts, trained.final, calibration, decisions)

@@ -61,7 +61,7 @@ class IntervalCalibrator(Calibrator):
         if context.adaptation:
             before = context.earlier[INTERVALS]
             return {INTERVALS: await adapted(*given, before, context.adaptation)}
-        return {INTERVALS: await correct(*given, context.working_levels)}
+        return {INTERVALS: await correct(*given)}
 
     def columns(self) -> dict[str, Output]:
         return interval_columns(self.guarantee.coverage)

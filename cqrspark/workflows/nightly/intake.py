@@ -259,11 +259,12 @@ def _is_after(period: Period, time: float) -> bool:
 
 
 def _aged(state: NightlyState, before: NightlyState) -> NightlyState:
-    """Add tonight's sound labels to the learner's age."""
-    age, had = state.age, {p.start: p.labels.labelled for p in before.periods if not p.fault}
-    later = [p for p in state.periods if not p.fault and _is_after(p, age.until)]
-    rows = sum(max(each.labels.labelled - had.get(each.start, 0), 0) for each in later)
-    periods = sum(not had.get(each.start) for each in later)
+    """Add tonight's sound labels to the learner's age, and its new periods, sound or not."""
+    age, known = state.age, [each for each in before.periods if each.labels.labelled]
+    had = {each.start: 0 if each.fault else each.labels.labelled for each in known}
+    later = [each for each in state.periods if _is_after(each, age.until)]
+    rows = sum(max(p.labels.labelled - had.get(p.start, 0), 0) for p in later if not p.fault)
+    periods = sum(each.start not in had for each in later)
     return replace(
         state,
         age=replace(

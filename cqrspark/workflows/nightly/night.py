@@ -164,6 +164,8 @@ class Night:
         if not (reason := refit.reason_to_refit(self.model, self.state, self.tables)):
             return
         self._wait_to_refit()
+        fruitless = self.state.age.fruitless + 1
+        self.state = replace(self.state, age=replace(self.state.age, fruitless=fruitless))
         tried = f"A refit was tried, since {reason}."
         try:
             with step("Refitting"):
@@ -186,17 +188,22 @@ class Night:
             self._explain(f"{tried} {outcome}, so the live model stays.")
             return
         self._note(refit="made")
-        self._go_live(model, "refitted", f"{tried} {outcome}.")
+        self._go_live(
+            model, "refitted", f"{tried} {outcome}.", fruitless * (found.new >= found.live)
+        )
 
     def _wait_to_refit(self) -> None:
         self.state = replace(self.state, age=replace(self.state.age, waited=0))
 
-    def _go_live(self, model: ModelContents, action: str, reason: str) -> None:
+    def _go_live(self, model: ModelContents, action: str, reason: str, fruitless: int = 0) -> None:
         """A new learner has trained on every sound label."""
         sound = [each for each in self.state.periods if each.labels.labelled and not each.fault]
         until = max((each.labels.latest or 0.0 for each in sound), default=-math.inf)
         state = intake.with_taken(self.state, [each.start for each in sound], None)
-        self.model, self.state = model, replace(state, age=LearnerAge(until), drifting_nights=0)
+        self.model, self.state = (
+            model,
+            replace(state, age=LearnerAge(until, fruitless=fruitless), drifting_nights=0),
+        )
         self._note(action=action)
         self._explain(reason)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from cqrspark.conformal.adaptation import with_deficit
 from cqrspark.conformal.columns import bound_names
 from cqrspark.data.quoting import column
 from cqrspark.lake.csv.column_use import ColumnUse
@@ -29,9 +30,11 @@ from cqrspark.workflows.score.dataframe import transform
 
 # A learner is old once the labels since are this share of those that trained it, or once it has
 # served for so many periods.
-_GROWTH, _OLD_PERIODS = 0.2, 90
+_GROWTH, _OLD_PERIODS = 0.02, 90
 # A fit is costly, so so many periods pass between two tries. For age alone it is twice as many.
 _WAIT = 7
+# Each try in a row that gains nothing doubles the wait for age, up to so many times.
+_MOST_DOUBLINGS = 3
 # A refit that is worse by fewer standard errors than this has tied. A tie goes to the newer rows.
 _TIE = 2
 # A night knew no more than a window's start if it ran within this share of a step after that.
@@ -76,7 +79,8 @@ def reason_to_refit(model: ModelContents, state: NightlyState, tables: NightTabl
         return f"the interval score has risen by {ratio - 1:.0%}"
     counts = model.facts["rows"]
     trained = sum(counts.get(part, 0) for part in ("training", "unused", "for_entities"))
-    if age.waited >= 2 * _WAIT and (age.rows >= _GROWTH * trained or age.periods >= _OLD_PERIODS):
+    wait = 2 * _WAIT * 2 ** min(age.fruitless, _MOST_DOUBLINGS)
+    if age.waited >= wait and (age.rows >= _GROWTH * trained or age.periods >= _OLD_PERIODS):
         return f"{age.rows:,} labels have come since the learner trained on {trained:,}"
     return ""
 
@@ -90,11 +94,7 @@ def fitted(tables: NightTables, state: NightlyState) -> ModelContents:
 def refitted(
     tables: NightTables, live: ModelContents, state: NightlyState
 ) -> tuple[ModelContents, Comparison | None]:
-    """The same, with its backtest held against the `live` model if they have rows in common.
-
-    It goes on at the live model's working levels. Otherwise each refit would forget the misses that
-    adaptation has yet to make up for, and the long-run coverage would fall short.
-    """
+    """The same, with its backtest held against the `live` model if they have rows in common."""
 
     async def compared(backtest: Backtest) -> Comparison | None:
         starts = [p.start for p in state.periods if p.labels.labelled and not p.fault]
@@ -107,15 +107,10 @@ def refitted(
     rows, settings = tables.without_periods([*state.excluded, *state.held]), tables.settings
     if settings.backtests:  # A horizon that was inferred would otherwise grow with the history.
         settings = replace(settings, horizon=settings.horizon or tables.clock.horizon)
-    levels = live.calibration.working_levels
-    work = partial(
-        fit,
-        settings=settings,
-        source=tables.source.facts,
-        read_backtest=compared,
-        working_levels=levels,
-    )
-    return on_steady_rows(rows.drop(*_unused(rows, live, settings)), work)
+    work = partial(fit, settings=settings, source=tables.source.facts, read_backtest=compared)
+    model, found = on_steady_rows(rows.drop(*_unused(rows, live, settings)), work)
+    calibration = with_deficit(model.calibration, live.calibration, settings.guarantee)
+    return replace(model, calibration=calibration), found
 
 
 def _unused(rows: DataFrame, live: ModelContents, settings: Settings) -> list[str]:

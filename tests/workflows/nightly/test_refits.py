@@ -20,6 +20,8 @@ from tests.workflows.nightly.test_feed import judged
         ((10, 20, 20), {}, None),
         ((500, 20, 20), {}, "500 labels have come since the learner trained on 2,400"),
         ((500, 20, 13), {}, None),
+        ((500, 40, 27, 1), {}, None),
+        ((500, 40, 28, 1), {}, "500 labels have come"),
         ((10, 90, 14), {}, "10 labels have come"),
         ((10, 7, 7), {"drifting_nights": 3}, "features have drifted for 3 nights"),
         ((10, 7, 7), {"drifting_nights": 2}, None),
@@ -88,5 +90,6 @@ def test_a_refit_of_series_meets_no_broken_day_and_no_new_column(spark, tmp_path
     night = job.night(32, refit="always")
     assert (night.action, night.passed) == ("refitted", True)
     assert night.model.facts["rows"]["training"] == 31 * 40
+    assert night.model._contents.calibration.memory.owed != (0.0,)
     assert "giveaway" not in night.model.feature_cols
     assert "On 120 rows" in night.reason or "On 80 rows" in night.reason
