@@ -9,7 +9,7 @@ from cqrspark.model import ConformalQuantileModel
 from cqrspark.report.description import percent
 from cqrspark.report.history_page import render
 from cqrspark.workflows.nightly.plan import AS_OF, NightPlan
-from cqrspark.workflows.nightly.publish import Outcome
+from cqrspark.workflows.nightly.publish import NightOutcome
 from cqrspark.workflows.nightly.schedule import run_nights
 
 # The commands reach the workflow through this module alone.
@@ -45,7 +45,7 @@ class NightResult:
     history: pd.DataFrame
     is_past: bool
     caught_up: list["NightResult"]
-    _outcome: Outcome = field(compare=False)
+    _outcome: NightOutcome = field(compare=False)
 
     @classmethod
     def of_running(cls, plan: NightPlan) -> "NightResult":
@@ -55,7 +55,7 @@ class NightResult:
 
     @classmethod
     def _of(
-        cls, outcome: Outcome, earlier: list["NightResult"], alerts: list[str]
+        cls, outcome: NightOutcome, earlier: list["NightResult"], alerts: list[str]
     ) -> "NightResult":
         record, first = outcome.record, outcome.history.iloc[0]
         as_of = first[AS_OF]

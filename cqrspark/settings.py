@@ -10,7 +10,7 @@ from typing import Any
 
 from cqrspark import declared
 from cqrspark.conformal.calibrator import Calibrator, calibrator_kinds
-from cqrspark.conformal.columns import PREDICTION, STATUS, Output, interval_columns
+from cqrspark.conformal.columns import PREDICTION, PROBABILITY, STATUS, Output, interval_columns
 from cqrspark.conformal.guarantee import Guarantee
 from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.scores import METHODS
@@ -175,6 +175,18 @@ class Settings(Declared):
             self.learner == "auto" and not self.make_learner().learners
         ):
             require("torch", extra="torch")
+
+    def check_threshold(self, threshold: float | str | None) -> None:
+        """Refuse a `threshold` if the model with these settings has no distribution."""
+        if threshold is not None and not self.distribution:
+            raise SettingsError(
+                "threshold needs a model with distribution=true. Fit one with that."
+            )
+
+    def added_cols(self, threshold: float | str | None) -> list[str]:
+        """The `output_cols`, and with a `threshold` its probability's column."""
+        asked = [] if threshold is None else [self.output_prefix + PROBABILITY]
+        return [*self.output_cols, *asked]
 
     def _check_columns(self) -> None:
         def lowered(setting_name: str) -> set[str]:

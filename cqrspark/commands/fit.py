@@ -52,7 +52,7 @@ def run(job: Job) -> tuple[str, int]:
     if io.mode != "merge":
         job.needs("output")
     _check_extras(job)
-    score.check_threshold(job, job.settings)
+    job.settings.check_threshold(io.threshold)
     test_fraction = _test_fraction(job, TEST_FRACTION)
     with spark_for(job) as spark:
         _check_folders(spark, job, [io.input, io.score_input, io.output])
@@ -67,7 +67,7 @@ def run(job: Job) -> tuple[str, int]:
         if io.score_input and plan.mode != "merge":
             replace(plan, source=source).check_target()
         rows = score.rows_to_score(plan, job.settings)
-        Columns(rows).check_free(added := score.new_columns(job, job.settings))
+        Columns(rows).check_free(added := job.settings.added_cols(io.threshold))
         if isinstance(io.threshold, str):
             Columns(rows).number(io.threshold, "threshold")
         check_write(plan, rows.withColumns(dict.fromkeys(added, F.lit(None))))

@@ -31,25 +31,13 @@ def score(job: Job) -> tuple[str, int]:
     with spark_for(job) as spark:
         check_apart(spark, [job.io.output], [job.io.model])
         model = load_model(job)
-        check_threshold(job, model.settings)
+        model.settings.check_threshold(job.io.threshold)
         source = read_input(spark, job, model)
         plan = plan_output(spark, job, source, model.settings, job.needs("input"))
         lines = drift_lines(model, rows_to_score(plan, model.settings))
         if lines and job.io.gate:
             return "\n".join([*lines, NOT_WRITTEN]), GATE_FAILED
         return "\n".join([write_scores(job, plan, model, with_coverage=True), *lines]), 0
-
-
-def check_threshold(job: Job, settings: Settings) -> None:
-    """Refuse a `threshold` if the model with these settings has no distribution."""
-    if job.io.threshold is not None and not settings.distribution:
-        raise SettingsError("threshold needs a model with distribution=true. Fit one with that.")
-
-
-def new_columns(job: Job, settings: Settings) -> list[str]:
-    """Return the names of the columns that this job adds to the rows."""
-    asked = job.io.threshold is not None
-    return [*settings.output_cols, *([settings.output_prefix + PROBABILITY] if asked else [])]
 
 
 def plan_output(
@@ -109,7 +97,7 @@ def write_scores(
         names = plan.key_cols if plan.mode == "merge" else (*plan.key_cols, *plan.partition_by)
         keys = dict.fromkeys(Columns(frame).field(name, "key_cols").name for name in names)
         hidden = source.spellings.hidden.values() if source.spellings else ()
-        kept = [*map(quoted, [*keys, *new_columns(job, model.settings), *hidden])]
+        kept = [*map(quoted, [*keys, *model.settings.added_cols(job.io.threshold), *hidden])]
     summary, plan = Summary(model.settings, shown, with_coverage), replace(plan, model_id=model.id)
     check_write(plan, scored.select(*kept))
     # This is asked now: after a merge, Delta refuses the source's version if it is over seven days

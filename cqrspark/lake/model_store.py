@@ -26,7 +26,7 @@ from cqrspark.lake.files.file_system import Files, local_path
 from cqrspark.lake.files.locating import locate
 from cqrspark.lake.lineage import Lineage, ModelReplacedError
 from cqrspark.lake.model_files import ModelFiles
-from cqrspark.lake.model_versions import KeptVersions
+from cqrspark.lake.model_versions import KeptVersions, with_old_kept
 from cqrspark.redaction import redact
 from cqrspark.saved import model_format
 from cqrspark.saved.contents import ModelContents
@@ -118,7 +118,8 @@ class ModelStore:
         """
         self._newest()  # A mistyped path gets no lock's file.
         with self._lock():
-            current, kept = model_format.header(self._newest()), self._kept()
+            newest, kept = self._newest(), self._kept()
+            current = model_format.header(newest)
             was = current and current.id
             # Without its record of that, the newest of the other versions came before it.
             others = [each for each in kept.ids() if each != was]
@@ -129,7 +130,7 @@ class ModelStore:
                     f"{', '.join(kept.ids(was)) or 'none'}. Name one with version, or fit again."
                 )
             version = version or str(before)
-            data = self._version(version)
+            data = self._version(version, newest)
             if not (found := model_format.header(data)) or found.id != version:
                 raise ModelError(f"The version {version} at {self.shown} is damaged. Name another.")
             self._commit(data, None, True, Lineage(), len(kept.ids(was)))
@@ -155,7 +156,7 @@ class ModelStore:
         if lineage:
             lineage.record(self._directory, _checksum_in(data))
         return model_format.loads(
-            self._version(version) if version else data, self.shown, trust_code
+            self._version(version, data) if version else data, self.shown, trust_code
         )
 
     def _lock(self) -> AbstractContextManager[None]:
@@ -180,7 +181,7 @@ class ModelStore:
         if replaceable and _checksum_in(old) not in {*replaceable, checksum, None}:
             raise ModelReplacedError(self.shown)
         if keeps_versions:
-            data, keep = _with_old_kept(data, old, kept, keep)
+            data, keep = with_old_kept(data, old, kept, keep)
 
         name = _next_name(earlier, gives_way=bool(replaceable))
         self.directory.write(name, data)
@@ -218,8 +219,9 @@ class ModelStore:
     def _kept(self) -> KeptVersions:
         return KeptVersions(self.directory, self.directory.names())
 
-    def _version(self, version: str) -> bytes:
-        data, kept = self._newest(), self._kept()
+    def _version(self, version: str, data: bytes) -> bytes:
+        """The file of a kept version. `data` is the current model's."""
+        kept = self._kept()
         current = (found := model_format.header(data)) and found.id
         if version not in kept.ids(current):
             raise ModelError(
@@ -301,27 +303,6 @@ class ModelStore:
                 warn(f"{self.shown}/{name} is a save that was cut short, and is ignored.")
                 saves.remove(name)
         return saves
-
-
-def _with_old_kept(
-    data: bytes, old: bytes, kept: KeptVersions, keep: int | None
-) -> tuple[bytes, int]:
-    """Keep a copy of the `old` file. Return the new file, and how many versions are to stay.
-
-    A version that comes back still names what it first replaced, so that a second rollback goes
-    further back.
-    """
-    new, current = model_format.header(data), model_format.header(old)
-    assert new
-    was = current and current.id
-    keep, replaces = keep or len(kept.ids(was)), was
-    if current and was == new.id:
-        replaces = current.replaces
-    elif new.id in kept.ids():
-        replaces = (first := model_format.header(kept.read(str(new.id)))) and first.replaces
-    if was and was != new.id and keep > 1:
-        kept.add(was, old)
-    return model_format.replacing(data, replaces), keep
 
 
 def _saves(entries: Iterable[str]) -> list[str]:

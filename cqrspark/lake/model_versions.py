@@ -9,6 +9,7 @@ import re
 from collections.abc import Collection
 
 from cqrspark.lake.model_files import ModelFiles
+from cqrspark.saved import model_format
 
 FOLDER = "versions"
 _NAME = re.compile(r"(?P<number>\d+)-(?P<id>[0-9a-f]{12})\.json")
@@ -53,3 +54,24 @@ class KeptVersions:
         others.sort(key=lambda version: version == replaced)
         for version in others[: max(len(others) + 1 - keep, 0)]:
             self._folder.remove(self._names.pop(version))
+
+
+def with_old_kept(
+    data: bytes, old: bytes, kept: KeptVersions, keep: int | None
+) -> tuple[bytes, int]:
+    """Keep a copy of the `old` file. Return the new file, and how many versions are to stay.
+
+    A version that comes back still names what it first replaced, so that a second rollback goes
+    further back.
+    """
+    new, current = model_format.header(data), model_format.header(old)
+    assert new
+    was = current and current.id
+    keep, replaces = keep or len(kept.ids(was)), was
+    if current and was == new.id:
+        replaces = current.replaces
+    elif new.id in kept.ids():
+        replaces = (first := model_format.header(kept.read(str(new.id)))) and first.replaces
+    if was and was != new.id and keep > 1:
+        kept.add(was, old)
+    return model_format.replacing(data, replaces), keep

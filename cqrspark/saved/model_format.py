@@ -42,27 +42,25 @@ def _id_of(plain: dict[str, Any]) -> str:
     return checksum(plain | ignored)[:12]
 
 
-class Header(NamedTuple):
+class ModelHeader(NamedTuple):
     """What a model's file says of itself.
 
     Attributes:
-        checksum: The checksum that it states.
-        id: The model's id, or None if its contents do not match that checksum.
+        id: The model's id, or None if its contents do not match its checksum.
         replaces: The id of the model whose place it first took, if its directory keeps versions.
     """
 
-    checksum: str
     id: str | None
     replaces: str | None
 
 
-def header(data: bytes) -> Header | None:
+def header(data: bytes) -> ModelHeader | None:
     """Read a file's header without building the model. It is None if the file is no model's."""
     try:
         document = json.loads(data)
         stated, plain = str(document["sha256"]), document["model"]
         version = _id_of(plain) if checksum(plain) == stated else None
-        return Header(stated, version, document.get("replaces"))
+        return ModelHeader(version, document.get("replaces"))
     except (ValueError, KeyError, TypeError, RecursionError):
         return None
 
@@ -74,7 +72,7 @@ def dumps(model: ModelContents) -> bytes:
 
 
 def replacing(data: bytes, version: str | None) -> bytes:
-    """The same file, with `version` as the `Header.replaces`."""
+    """The same file, with `version` as the `ModelHeader.replaces`."""
     return _written({**json.loads(data), "replaces": version}) if version else data
 
 

@@ -78,14 +78,19 @@ class Period:
     result: PeriodResult | None = None
 
     @property
+    def is_sound(self) -> bool:
+        """Whether it has labels, and they are not held back."""
+        return bool(self.labels.labelled and not self.fault)
+
+    @property
     def is_pending(self) -> bool:
         """Whether it has sound labels that the model has not had."""
-        return bool(self.labels.labelled and not self.fault and self.taken != self.labels.checksum)
+        return self.is_sound and self.taken != self.labels.checksum
 
 
 @storable("arrival")
 @dataclass(frozen=True)
-class Arrival:
+class LabelArrival:
     """On one night, the `shares` of the labels that had come for periods of these `ages`."""
 
     night: float
@@ -175,7 +180,7 @@ class NightlyState:
     record: NightRecord
     nights: tuple[NightEntry, ...] = ()
     periods: tuple[Period, ...] = ()
-    arrivals: tuple[Arrival, ...] = ()
+    arrivals: tuple[LabelArrival, ...] = ()
     excluded: tuple[float, ...] = ()
     faulty_nights: int = 0
     short_nights: int = 0

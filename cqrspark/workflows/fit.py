@@ -53,7 +53,7 @@ from cqrspark.workflows.train.loop import given_quantiles, start_training, train
 HeldOutReader = Callable[[ModelContents, LabelledRows], Awaitable[Any]]
 
 
-class Backtest(NamedTuple):
+class BacktestRows(NamedTuple):
     """A backtest's last block, with the bounds from the model of all the rows before it.
 
     After a split these are the calibration rows, and there is no `timeline`.
@@ -70,7 +70,7 @@ async def fit(
     source: dict[str, Any] | None = None,
     test_fraction: float = 0.0,
     read_held_out: HeldOutReader | None = None,
-    read_backtest: Callable[[Backtest], Awaitable[Any]] | None = None,
+    read_backtest: Callable[[BacktestRows], Awaitable[Any]] | None = None,
 ) -> tuple[ModelContents, Any]:
     """The model, and what `read_held_out` makes of the rows that were kept from it.
 
@@ -148,7 +148,7 @@ async def fit(
             if split.timeline:
                 windows = windows.where(F.col("block") == split.timeline.blocks - 1)
             scored = with_intervals(windows, split.schema, trained.scoring, model)
-            return model, await read_backtest(Backtest(scored, split.schema, split.timeline))
+            return model, await read_backtest(BacktestRows(scored, split.schema, split.timeline))
         held_out = split.parts.held_out
         if not (read_held_out and held_out.rows):
             return model, None

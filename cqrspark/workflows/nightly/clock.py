@@ -33,7 +33,7 @@ _MOST_PERIODS = 100
 
 
 @dataclass(frozen=True)
-class Clock:
+class NightClock:
     """How a job reads and writes times.
 
     Attributes:
@@ -53,7 +53,7 @@ class Clock:
     @classmethod
     def of(
         cls, frame: DataFrame, column: TimeColumn, horizon: str | float | None, period: float | None
-    ) -> "Clock":
+    ) -> "NightClock":
         """Check the horizon against the column. `period` is that of the earlier nights."""
         if column.format and horizon and not isinstance(horizon, str):
             horizon = FORMATS[column.format].horizon(horizon)

@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping, Sequence
 from statistics import median, median_high
 
-from cqrspark.saved.nightly_state import Arrival, Period
+from cqrspark.saved.nightly_state import LabelArrival, Period
 
 # A period is held against so many sound ones before it.
 REFERENCE_PERIODS = 28
@@ -92,12 +92,12 @@ def expected_rows(periods: Sequence[Period], length: float) -> dict[float, float
     return found
 
 
-def arrival_of(periods: Sequence[Period], as_of: float, length: float) -> Arrival:
+def arrival_of(periods: Sequence[Period], as_of: float, length: float) -> LabelArrival:
     """The share of its labels that each whole period has tonight."""
     expected = expected_rows(periods, length)
     whole = [each for each in periods if each.start + length <= as_of][-REFERENCE_PERIODS:]
     ages = tuple(_age(each, as_of, length) for each in whole)
-    return Arrival(
+    return LabelArrival(
         as_of, ages, tuple(round(p.labels.labelled / expected[p.start], 3) for p in whole)
     )
 
@@ -105,7 +105,7 @@ def arrival_of(periods: Sequence[Period], as_of: float, length: float) -> Arriva
 def count_faults(
     checked: Sequence[Period],
     periods: Sequence[Period],
-    arrivals: Sequence[Arrival],
+    arrivals: Sequence[LabelArrival],
     as_of: float,
     length: float,
 ) -> dict[float, str]:
@@ -139,7 +139,7 @@ def _age(period: Period, as_of: float, length: float) -> int:
     return round((as_of - period.start) / length)
 
 
-def _share_at(arrival: Arrival, age: int) -> float:
+def _share_at(arrival: LabelArrival, age: int) -> float:
     return min(zip(arrival.ages, arrival.shares, strict=True), key=lambda at: abs(at[0] - age))[1]
 
 

@@ -11,7 +11,7 @@ from cqrspark.report.description import group_name
 from cqrspark.saved.nightly_state import PeriodResult
 from cqrspark.spark.aggregates import collect
 from cqrspark.spark.expressions import interval_score, weighted_mean
-from cqrspark.workflows.nightly.clock import Clock
+from cqrspark.workflows.nightly.clock import NightClock
 from cqrspark.workflows.nightly.tables import NightTables
 from cqrspark.workflows.nightly.written import FORECAST
 
@@ -29,7 +29,7 @@ async def figures_of(rows: DataFrame | None, tables: NightTables) -> pd.DataFram
     was written without an interval counts as missed, and is in no width or score.
     """
     if rows is None:
-        return pd.DataFrame(columns=[*COLUMNS, "start"])
+        return no_figures()
     settings, clock, columns = tables.settings, tables.clock, Columns(rows)
     time, is_latest = clock.times(rows), F.col(f"{FORECAST}.is_latest")
     unit, steps = _steps_ahead(time - F.col(f"{FORECAST}.as_of"), clock)
@@ -79,6 +79,11 @@ async def figures_of(rows: DataFrame | None, tables: NightTables) -> pd.DataFram
     return pd.DataFrame([line for _, line in found], columns=[*COLUMNS, "start"])
 
 
+def no_figures() -> pd.DataFrame:
+    """The table of a night that has judged nothing."""
+    return pd.DataFrame(columns=[*COLUMNS, "start"])
+
+
 def period_results(figures: pd.DataFrame, as_of: float) -> dict[float, PeriodResult]:
     """The periods among tonight's figures, by their starts."""
     return {
@@ -92,7 +97,7 @@ def period_results(figures: pd.DataFrame, as_of: float) -> dict[float, PeriodRes
     }
 
 
-def _steps_ahead(distance: Column, clock: Clock) -> tuple[str, Column]:
+def _steps_ahead(distance: Column, clock: NightClock) -> tuple[str, Column]:
     """The unit of a step, and which step after its night's `as_of` a row lies in, from 1."""
     if not clock.column.is_calendar:
         return "", F.floor(distance / clock.period) + 1

@@ -32,7 +32,7 @@ _LEAST_NEWS = 0.1
 _CORRECTED_BATCHES = 2
 
 
-class Review(NamedTuple):
+class LabelReview(NamedTuple):
     """What a night makes of its labels.
 
     Attributes:
@@ -57,7 +57,7 @@ class Review(NamedTuple):
         return bool(changed) and changed == {each.start for each in latest}
 
 
-class Batch(NamedTuple):
+class PendingBatch(NamedTuple):
     """The periods of one recalibration, and the name by which a correction can replace it."""
 
     starts: list[float]
@@ -127,7 +127,7 @@ def reviewed(
     seen: Mapping[float, PeriodLabels],
     distances: Mapping[float, tuple[float, ...]],
     as_of: float,
-) -> Review:
+) -> LabelReview:
     """Check tonight's labels.
 
     Args:
@@ -138,7 +138,7 @@ def reviewed(
     state = with_periods(
         with_labels(before, seen), distances, distances=lambda p: distances[p.start]
     )
-    sound = [p for p in before.periods if p.labels.labelled and not p.fault][-REFERENCE_PERIODS:]
+    sound = [p for p in before.periods if p.is_sound][-REFERENCE_PERIODS:]
     past, unsure = [each for each in state.periods if each.start < as_of], changed | was_held
     counted = [each for each in past if each.start in unsure or not each.is_complete]
     short = count_faults(counted, past, before.arrivals, as_of, state.period)
@@ -165,13 +165,11 @@ def reviewed(
     # Labels that stand still while others come have had their time, however few they are.
     still = [s for s, labels in seen.items() if has_news and labels.labelled and s not in changed]
     state = with_periods(state, {*still, *_complete(state, seen)}, is_complete=True)
-    arrived = [
-        p.start for p in state.periods if p.start in unsure and p.labels.labelled and not p.fault
-    ]
-    return Review(_aged(state, before), arrived, broken, believed)
+    arrived = [p.start for p in state.periods if p.start in unsure and p.is_sound]
+    return LabelReview(_aged(state, before), arrived, broken, believed)
 
 
-def batches(state: NightlyState, has_series: bool, name: str) -> list[Batch]:
+def batches(state: NightlyState, has_series: bool, name: str) -> list[PendingBatch]:
     """The recalibrations that are due, with tonight's own last. That one gets the `name`.
 
     Series take every label as it comes, and know it again. Any other model takes a period once it
@@ -179,14 +177,14 @@ def batches(state: NightlyState, has_series: bool, name: str) -> list[Batch]:
     """
     pending = [each for each in state.periods if each.is_pending]
     if has_series:
-        return [Batch([each.start for each in pending], name)] if pending else []
+        return [PendingBatch([each.start for each in pending], name)] if pending else []
     corrected = [*dict.fromkeys(each.batch for each in pending if each.batch)][:_CORRECTED_BATCHES]
     found = [
-        Batch([p.start for p in state.periods if p.batch == each and not p.fault], each)
+        PendingBatch([p.start for p in state.periods if p.batch == each and not p.fault], each)
         for each in corrected
     ]
     new = [each.start for each in pending if each.is_complete and not each.batch]
-    return [*found, Batch(new, name)] if new else found
+    return [*found, PendingBatch(new, name)] if new else found
 
 
 def without_trained(state: NightlyState) -> NightlyState:
@@ -218,9 +216,7 @@ def _with_lasting_believed(
 
     Wrong labels and missing ones are counted apart, so that an outage vouches for no backfill.
     """
-    latest = max(
-        (p.start for p in state.periods if p.labels.labelled and not p.fault), default=-math.inf
-    )
+    latest = max((p.start for p in state.periods if p.is_sound), default=-math.inf)
     newest = [each for each in state.periods if each.fault and each.start > latest]
     wrong, short = ([each for each in newest if each.is_short == kind] for kind in (False, True))
     faulty_nights, short_nights = (
@@ -246,7 +242,7 @@ def _with_lasting_believed(
 
 def _complete(state: NightlyState, starts: Iterable[float]) -> list[float]:
     """Those of these periods that have about as many labels as older ones came to."""
-    known = [each for each in state.periods if each.labels.labelled and not each.fault]
+    known = [each for each in state.periods if each.is_sound]
     shares = {p.start: p.labels.labelled / max(p.labels.rows, p.scored) for p in known}
     if not shares:
         return []

@@ -26,7 +26,7 @@ from cqrspark.warning import warn
 from cqrspark.workflows.drift import drift
 from cqrspark.workflows.nightly import intake, refit, start
 from cqrspark.workflows.nightly.drift_gate import broken_features, moved_shares
-from cqrspark.workflows.nightly.figures import figures_of, period_results
+from cqrspark.workflows.nightly.figures import figures_of, no_figures, period_results
 from cqrspark.workflows.nightly.periods import RowsAhead, distances_by_period, labels_by_period
 from cqrspark.workflows.nightly.plan import has_keys, identity_cols
 from cqrspark.workflows.nightly.tables import NightTables
@@ -63,7 +63,7 @@ class Night:
         if model.timing and not tables.settings.horizon:
             tables = replace(tables, clock=replace(tables.clock, horizon=model.timing.horizon))
             ahead = RowsAhead.of(tables)
-        night = cls(tables, ahead, model, review.state, run(figures_of(None, tables)))
+        night = cls(tables, ahead, model, review.state, no_figures())
         night._hold_back(review)
         night._go_live(model, "fitted", "There was no model yet.")
         return night
@@ -75,7 +75,7 @@ class Night:
         """Judge the written intervals by the labels that have come, recalibrate, and refit."""
         state = live.nightly or start.state_of_adopted(tables, live)
         state = replace(state, record=NightRecord("kept", follows_rollback=follows_rollback))
-        night = cls(tables, ahead, live, state, run(figures_of(None, tables)))
+        night = cls(tables, ahead, live, state, no_figures())
         try:
             review = night._check_labels()
             if follows_rollback:  # The refit that was just undone would otherwise be due at once.
@@ -95,7 +95,7 @@ class Night:
         state = replace(state, nights=(*state.nights, entry))
         return replace(self.model, nightly=intake.trimmed(state, self.tables.as_of))
 
-    def _check_labels(self) -> intake.Review:
+    def _check_labels(self) -> intake.LabelReview:
         tables, state = self.tables, self.state
         with step("Checking the labels"):
             rows = tables.since(intake.first_open_time(state), intake.waiting(state))
@@ -111,7 +111,7 @@ class Night:
         self._hold_back(review)
         return review
 
-    def _hold_back(self, review: intake.Review) -> None:
+    def _hold_back(self, review: intake.LabelReview) -> None:
         self.state, text = review.state, self.tables.clock.text
         if broken := review.broken:
             shown = "; ".join(
@@ -150,9 +150,8 @@ class Night:
         ):
             self._alert(sentence)
         due = sum(min(p.labels.labelled, p.scored) for p in state.periods if p.start in starts)
-        if (found := sum(each.rows for each in results.values())) < due / 2 and state.nights[
-            -1
-        ].wrote:
+        found = sum(each.rows for each in results.values())
+        if found < due / 2 and state.nights[-1].wrote:
             self._explain(
                 f"Only {found:,} of {due:,} labelled rows were found among the written ones, and "
                 "the others are not judged. Set key_cols to columns that name a row and "
@@ -197,7 +196,7 @@ class Night:
 
     def _go_live(self, model: ModelContents, action: str, reason: str, fruitless: int = 0) -> None:
         """A new learner has trained on every sound label."""
-        sound = [each for each in self.state.periods if each.labels.labelled and not each.fault]
+        sound = [each for each in self.state.periods if each.is_sound]
         until = max((each.labels.latest or 0.0 for each in sound), default=-math.inf)
         state = intake.with_taken(self.state, [each.start for each in sound], None)
         self.model, self.state = (

@@ -33,11 +33,8 @@ class NightOutput:
         if (plan.keys_only or not plan.output) and not has_keys(settings):
             remedy = "keys_only" if plan.output else "Without an output, nightly merges, which"
             raise SettingsError(f"{remedy} needs key_cols that identify each row. Set them.")
-        if plan.threshold is not None and not settings.distribution:
-            raise SettingsError(
-                "threshold needs a model with distribution=true. Fit one with that."
-            )
-        self._tables, self._added = tables, plan.added_columns(settings)
+        settings.check_threshold(plan.threshold)
+        self._tables, self._added = tables, settings.added_cols(plan.threshold)
         self._rows = tables.ahead((source.spellings or source).frame, end)
         self._write = tables.output or _merge(tables, ahead, end)
         self._new = self._new_in_input()

@@ -1,7 +1,5 @@
 """The table's labels and rows, summed up by Spark for each period."""
 
-from functools import reduce
-from operator import and_
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +17,7 @@ from cqrspark.spark.aggregates import aggregate, collect, run
 from cqrspark.spark.checksum import RowChecksum
 from cqrspark.spark.deferred import together
 from cqrspark.spark.expressions import finite
-from cqrspark.workflows.nightly.clock import Clock
+from cqrspark.workflows.nightly.clock import NightClock
 from cqrspark.workflows.nightly.feed import QUANTILES
 from cqrspark.workflows.nightly.plan import identity_cols
 from cqrspark.workflows.nightly.tables import NightTables
@@ -33,7 +31,7 @@ _BINS_PER_DOUBLING, _LEAST_DISTANCE = 4, 0.125
 
 
 async def labels_by_period(
-    rows: DataFrame, settings: Settings, clock: Clock, most: int
+    rows: DataFrame, settings: Settings, clock: NightClock, most: int
 ) -> dict[float, PeriodLabels]:
     """The labels of the `most` latest periods that have rows, by the periods' starts.
 
@@ -70,7 +68,7 @@ async def labels_by_period(
 
 
 async def distances_by_period(
-    rows: DataFrame, model: ModelContents, clock: Clock
+    rows: DataFrame, model: ModelContents, clock: NightClock
 ) -> dict[float, tuple[float, ...]]:
     """The `feed.QUANTILES` of the distance from a label to the middle of the model's interval.
 
@@ -82,7 +80,7 @@ async def distances_by_period(
     rows = rows.where(finite(label) & (label != 0))
     scored = transform(rows, model, lambda _: shipping.shipped(spark, model))
     lower, upper = map(column, bound_names(settings.coverage[-1], settings.output_prefix))
-    has_width = reduce(and_, (finite(lower), finite(upper), upper > lower))
+    has_width = finite(lower) & finite(upper) & (upper > lower)
     distance = F.greatest(
         F.abs(2 * label - lower - upper) / (upper - lower), F.lit(_LEAST_DISTANCE)
     )

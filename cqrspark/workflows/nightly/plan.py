@@ -6,7 +6,6 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
-from cqrspark.conformal.columns import PROBABILITY
 from cqrspark.errors import SettingsError
 from cqrspark.lake.csv.column_use import ColumnUse
 from cqrspark.lake.reading import Source
@@ -80,11 +79,6 @@ class NightPlan:
                 "another one, start again with a new model directory."
             )
         return model
-
-    def added_columns(self, settings: Settings) -> list[str]:
-        """The columns that a night adds to its rows, besides `AS_OF` and `MODEL_ID`."""
-        asked = [settings.output_prefix + PROBABILITY] if self.threshold is not None else []
-        return [*settings.output_cols, *asked]
 
 
 def identity_cols(settings: Settings) -> list[str]:

@@ -18,7 +18,7 @@ from cqrspark.saved.model_format import model_id
 from cqrspark.saved.nightly_state import NightRecord
 from cqrspark.spark.aggregates import run
 from cqrspark.warning import warn
-from cqrspark.workflows.nightly.figures import figures_of
+from cqrspark.workflows.nightly.figures import figures_of, no_figures
 from cqrspark.workflows.nightly.history import history_rows, page_rows, write_history
 from cqrspark.workflows.nightly.live_model import LiveModel
 from cqrspark.workflows.nightly.night import Night
@@ -29,7 +29,7 @@ from cqrspark.workflows.nightly.tables import NightTables
 from cqrspark.workflows.nightly.written import with_forecasts
 
 
-class Outcome(NamedTuple):
+class NightOutcome(NamedTuple):
     """What one night did.
 
     Attributes:
@@ -51,7 +51,9 @@ class Outcome(NamedTuple):
     page: pd.DataFrame | None = None
 
 
-def run_night(tables: NightTables, ahead: RowsAhead, live: LiveModel, is_asked: bool) -> Outcome:
+def run_night(
+    tables: NightTables, ahead: RowsAhead, live: LiveModel, is_asked: bool
+) -> NightOutcome:
     """Run one night. One that is not the `is_asked` night is being caught up, and draws no page."""
     plan, as_of = tables.plan, tables.as_of
     is_past = live.is_later_than(as_of)
@@ -101,7 +103,7 @@ def run_night(tables: NightTables, ahead: RowsAhead, live: LiveModel, is_asked: 
         write_documents(plan.spark, str(plan.report), {PAGE: text.encode()})
     if not is_past:
         live.mark_finished(as_of)
-    return Outcome(model, state.record, rows, output.shown, is_past, is_saved, page)
+    return NightOutcome(model, state.record, rows, output.shown, is_past, is_saved, page)
 
 
 def _checked_output(tables: NightTables, ahead: RowsAhead, live: LiveModel) -> NightOutput:
@@ -124,11 +126,11 @@ def _has_written(tables: NightTables, live: LiveModel) -> bool:
     return not written.where(f"{AS_OF} = {tables.clock.literal(as_of)}").isEmpty()
 
 
-def _left_alone(tables: NightTables, model: ModelContents, target: str) -> Outcome:
+def _left_alone(tables: NightTables, model: ModelContents, target: str) -> NightOutcome:
     """Another model would replace what the night really forecast."""
     assert model.nightly
     reason = "This night has run, and its model is no longer kept. So its rows stay as they are."
     warn(reason)
     state = replace(model.nightly, record=NightRecord("kept", (reason,)))
-    rows = history_rows(tables, state, model_id(model), run(figures_of(None, tables)), 0)
-    return Outcome(model, state.record, rows, target, is_past=True)
+    rows = history_rows(tables, state, model_id(model), no_figures(), 0)
+    return NightOutcome(model, state.record, rows, target, is_past=True)

@@ -20,7 +20,7 @@ from cqrspark.spark import shipping
 from cqrspark.spark.aggregates import aggregate
 from cqrspark.spark.checksum import on_steady_rows
 from cqrspark.spark.expressions import finite, interval_score, opaque, opaque_test
-from cqrspark.workflows.fit import Backtest, fit
+from cqrspark.workflows.fit import BacktestRows, fit
 from cqrspark.workflows.nightly.intake import LASTING_NIGHTS
 from cqrspark.workflows.nightly.tables import NightTables
 from cqrspark.workflows.nightly.trends import worsened_score
@@ -41,7 +41,7 @@ _TIE = 2
 _SAME_ORIGIN = 0.75
 
 
-class Comparison(NamedTuple):
+class RefitScores(NamedTuple):
     """Two mean interval scores on the same rows, each averaged over the levels.
 
     Attributes:
@@ -93,11 +93,11 @@ def fitted(tables: NightTables, state: NightlyState) -> ModelContents:
 
 def refitted(
     tables: NightTables, live: ModelContents, state: NightlyState
-) -> tuple[ModelContents, Comparison | None]:
+) -> tuple[ModelContents, RefitScores | None]:
     """The same, with its backtest held against the `live` model if they have rows in common."""
 
-    async def compared(backtest: Backtest) -> Comparison | None:
-        starts = [p.start for p in state.periods if p.labels.labelled and not p.fault]
+    async def compared(backtest: BacktestRows) -> RefitScores | None:
+        starts = [p.start for p in state.periods if p.is_sound]
         starts = [start for start in starts if start + state.period > state.age.until]
         written = with_forecasts(tables, live, starts, state.nights)
         found = None if written is None else await _compare(backtest, written, tables, state)
@@ -127,8 +127,8 @@ def _unused(rows: DataFrame, live: ModelContents, settings: Settings) -> list[st
 
 
 async def _compare(
-    backtest: Backtest, written: DataFrame, tables: NightTables, state: NightlyState
-) -> Comparison | None:
+    backtest: BacktestRows, written: DataFrame, tables: NightTables, state: NightlyState
+) -> RefitScores | None:
     """Compare on the rows that came after the live learner's training."""
     settings, schema, timeline = tables.settings, backtest.schema, backtest.timeline
     assert schema.time
@@ -163,7 +163,7 @@ async def _compare(
     if not count:
         return None
     means = sums[0] / total, sums[1] / total, sums[2] * math.sqrt(count) / total
-    return Comparison(count, *(float(f"{each:.6g}") for each in means))
+    return RefitScores(count, *(float(f"{each:.6g}") for each in means))
 
 
 def _score(settings: Settings, struct: str) -> Column:

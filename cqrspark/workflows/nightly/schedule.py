@@ -10,7 +10,7 @@ from cqrspark.warning import warn
 from cqrspark.workflows.nightly.live_model import LiveModel, Metadata
 from cqrspark.workflows.nightly.periods import RowsAhead
 from cqrspark.workflows.nightly.plan import NightPlan
-from cqrspark.workflows.nightly.publish import Outcome, run_night
+from cqrspark.workflows.nightly.publish import NightOutcome, run_night
 from cqrspark.workflows.nightly.tables import NightTables
 
 # At most so many missed nights are run, which are the latest.
@@ -19,7 +19,7 @@ _MOST_MISSED = 31
 _SILENT_PERIODS = 14
 
 
-def run_nights(plan: NightPlan, metadata: Metadata) -> tuple[list[Outcome], list[str]]:
+def run_nights(plan: NightPlan, metadata: Metadata) -> tuple[list[NightOutcome], list[str]]:
     """Return what each night did, with the asked one last, and alerts about the run itself."""
     outcomes, alerts = [], []
     with LiveModel(plan, metadata).opened() as live, autologging.paused():

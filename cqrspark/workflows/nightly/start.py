@@ -20,7 +20,7 @@ _CHECKED_PERIODS = 7
 _HORIZONS = 4
 
 
-def review_of_history(tables: NightTables) -> intake.Review:
+def review_of_history(tables: NightTables) -> intake.LabelReview:
     """Check the history's latest labels, as far as that can be done without a model."""
     seen = _labels(tables, -math.inf, intake.KEPT_PERIODS)
     if not any(labels.rows for labels in seen.values()):

@@ -19,7 +19,7 @@ from cqrspark.saved.contents import ModelContents
 from cqrspark.settings import Settings
 from cqrspark.spark import runtime
 from cqrspark.spark.aggregates import run
-from cqrspark.workflows.nightly.clock import Clock
+from cqrspark.workflows.nightly.clock import NightClock
 from cqrspark.workflows.nightly.plan import AS_OF, NightPlan
 from cqrspark.workflows.nightly.slices import slice_plan
 
@@ -38,7 +38,7 @@ class NightTables:
     settings: Settings
     source: Source
     to_score: Source
-    clock: Clock
+    clock: NightClock
     as_of: float
 
     @classmethod
@@ -59,7 +59,7 @@ class NightTables:
             run(check_times(frame, name, time_format))
         column = Columns(frame).time_column(name, time_format, zone)
         period = model.nightly.period if model and model.nightly else None
-        clock = Clock.of(frame, column, horizon, period)
+        clock = NightClock.of(frame, column, horizon, period)
         return cls(plan, settings, source, to_score, clock, clock.read(plan.as_of))
 
     @property

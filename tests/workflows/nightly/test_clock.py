@@ -6,7 +6,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from cqrspark.data.columns import Columns
-from cqrspark.workflows.nightly.clock import Clock
+from cqrspark.workflows.nightly.clock import NightClock
 
 DAY = "date_add(DATE '2024-03-28', CAST(id AS int))"
 HOUR = "TIMESTAMP '2024-03-30 00:00:00 Europe/Berlin' + make_interval(0, 0, 0, 0, CAST(id AS int))"
@@ -33,7 +33,7 @@ MONTH = "add_months(DATE '2023-11-01', CAST(id AS int))"
 def test_the_rows_of_a_night(spark, time, spelling, horizon, as_of, scored, written):
     rows = spark.range(60, numPartitions=1).selectExpr("id", f"{time} AS `the.time`")
     column = Columns(rows).time_column("the.time", spelling, "Europe/Berlin")
-    clock = Clock.of(rows, column, horizon, None)
+    clock = NightClock.of(rows, column, horizon, None)
     start = clock.read(as_of)
     tonight = rows.where(clock.between(rows, start, clock.end_of(start)))
     tonight = tonight.withColumn("as_of", F.expr(clock.literal(start)))
