@@ -18,7 +18,7 @@ from cqrspark.data.time.horizon import horizon_type
 from cqrspark.declared import Declared, Needs, names, one_of, setting, setting_type, share, whole
 from cqrspark.errors import SettingsError, require
 from cqrspark.learners.interface import MIN_TRAINING_ROWS, Learner
-from cqrspark.learners.registry import LEARNERS, make_learner
+from cqrspark.learners.registry import LEARNERS, ON_WORKERS, make_learner
 from cqrspark.learners.tuning import OBJECTIVES
 
 # A model has at most so many coverage levels, and so many one-sided quantiles.
@@ -156,9 +156,10 @@ class Settings(Declared):
             raise SettingsError("quantile_cols stands in for a learner. Set only one of the two.")
         if self.quantile_cols and self.point_col:
             raise SettingsError("point_col needs a learner, and quantile_cols has none. Set one.")
-        if self.train_on == "workers" and self.learner != "network":
+        if self.train_on == "workers" and (self.learner not in ON_WORKERS or self.quantile_cols):
             raise SettingsError(
-                "Only learner='network' can train on workers. Use it, or train_on='driver'."
+                "Only the learners 'boosting' and 'network' can train on workers. Use one of them, "
+                "or train_on='driver'."
             )
         if self.learner_params and not isinstance(self.learner, str):
             raise SettingsError("learner_params is for built-in learners. Configure yours itself.")

@@ -18,6 +18,8 @@ MIN_TRAINING_ROWS = 10
 _MIN_DRAWN_ROWS = 10
 # Each fold costs another fit. So their number is this divided by the rows, rounded up.
 _REFIT_ROW_BUDGET = 10_000
+# These fields of a `TrainingSet` have a value for each row.
+ROW_ARRAYS = ("features", "label", "keys", "blocks", "weights", "times")
 
 
 @runtime_checkable
@@ -76,8 +78,7 @@ class TrainingSet:
 
     def take(self, rows: np.ndarray) -> "TrainingSet":
         """The rows at these positions, or those that a boolean mask marks."""
-        names = ("features", "label", "keys", "blocks", "weights", "times")
-        arrays = {name: getattr(self, name) for name in names}
+        arrays = {name: getattr(self, name) for name in ROW_ARRAYS}
         return replace(self, **{n: each[rows] for n, each in arrays.items() if each is not None})
 
     def with_columns(self, columns: np.ndarray) -> "TrainingSet":

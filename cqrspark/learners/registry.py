@@ -19,6 +19,8 @@ SINGLE_LEARNERS: dict[str, type[Declared]] = {
     "linear": Linear,
 }
 LEARNERS = (*SINGLE_LEARNERS, "auto")
+# These can train in a barrier stage.
+ON_WORKERS = ("boosting", "network")
 
 
 def make_learner(learner: Any, params: dict[str, Any]) -> Any:

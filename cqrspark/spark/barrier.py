@@ -1,17 +1,23 @@
-"""Making sure, before any work, that a barrier stage's tasks can all run at once."""
+"""Making sure, before any work, that a barrier stage's tasks can all run, and with what memory."""
 
+import sys
 import threading
 import time
 import uuid
+from collections.abc import Iterable, Iterator
 from concurrent import futures
-from typing import Any
+from importlib.util import find_spec
+from typing import Any, NamedTuple
 
+import pyarrow as pa
+from pyspark import BarrierTaskContext
 from pyspark.sql import SparkSession
 
 from cqrspark.errors import SettingsError, first_line
 from cqrspark.spark import compat, runtime
+from cqrspark.spark.memory import memory_of_task
 
-# With more tasks than this, a small network spends its time on the all-reduce.
+# With more tasks than this, a learner spends its time on exchanging sums.
 _MAX_CPU_TASKS = 8
 # This many tasks train by default where the slots cannot be counted, as under Connect.
 _CONNECT_TASKS = 2
@@ -19,8 +25,15 @@ _CONNECT_TASKS = 2
 _POLL_SECONDS = 0.5
 
 
-def reserve_slots(spark: SparkSession, wanted: int | None, timeout: int) -> int:
-    """The number of training tasks, once it is certain that they can all run together.
+class Slots(NamedTuple):
+    """So many `tasks` can run at once, and each may take at least so many bytes of `memory`."""
+
+    tasks: int
+    memory: int
+
+
+def reserve_slots(spark: SparkSession, wanted: int | None, timeout: int) -> Slots:
+    """The training tasks, once it is certain that they can all run together.
 
     Args:
         wanted: The setting `num_workers`. Without it, the cluster's slots decide.
@@ -41,7 +54,12 @@ def reserve_slots(spark: SparkSession, wanted: int | None, timeout: int) -> int:
         time.sleep(_POLL_SECONDS)
         slots = compat.task_slots(spark) or 0
     has_gpus = runtime.conf(spark, "spark.task.resource.gpu.amount")
-    return wanted or (slots if has_gpus else min(slots, _MAX_CPU_TASKS))
+    return _probe(spark, wanted or (slots if has_gpus else min(slots, _MAX_CPU_TASKS)), timeout)
+
+
+def task_hosts(context: BarrierTaskContext) -> list[str]:
+    """Inside a barrier stage, the address by which Spark knows each task's executor."""
+    return [task.address.rsplit(":", 1)[0].strip("[]") for task in context.getTaskInfos()]
 
 
 def _too_few_slots(tasks: int, found: str) -> SettingsError:
@@ -51,8 +69,17 @@ def _too_few_slots(tasks: int, found: str) -> SettingsError:
     )
 
 
-def _probe(spark: SparkSession, tasks: int, timeout: int) -> int:
-    """Return `tasks` once an empty barrier stage of that many has run, or raise `SettingsError`.
+def _report_memory(_: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    context = BarrierTaskContext.get()
+    hosts = task_hosts(context)
+    # The package may have come as a zip, without its dependencies.
+    is_known = find_spec("psutil") is not None
+    free = memory_of_task(hosts.count(hosts[context.partitionId()])) if is_known else sys.maxsize
+    yield pa.RecordBatch.from_pydict({"memory": [free]})
+
+
+def _probe(spark: SparkSession, tasks: int, timeout: int) -> Slots:
+    """Run a barrier stage of so many tasks that report their memory, or raise `SettingsError`.
 
     Connect cannot count slots, and Spark itself would wait ten minutes for them.
     """
@@ -62,16 +89,16 @@ def _probe(spark: SparkSession, tasks: int, timeout: int) -> int:
         try:
             with runtime.tagged_jobs(spark, tag):
                 stage = spark.range(tasks, numPartitions=tasks)
-                outcome.set_result(stage.mapInArrow(lambda b: b, "id long", barrier=True).collect())
+                reports = stage.mapInArrow(_report_memory, "memory long", barrier=True)
+                outcome.set_result(min(row.memory for row in reports.collect()))
         except Exception as error:
             outcome.set_exception(error)
 
     threading.Thread(target=run, daemon=True).start()
     try:
-        outcome.result(timeout)
+        return Slots(tasks, outcome.result(timeout))
     except futures.TimeoutError:
         runtime.cancel_jobs(spark, tag)
         raise _too_few_slots(tasks, f"gave none within worker_timeout ({timeout} s)") from None
     except Exception as error:
         raise _too_few_slots(tasks, f"refused them ({first_line(error)})") from error
-    return tasks

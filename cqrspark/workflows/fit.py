@@ -84,9 +84,9 @@ async def fit(
     settings.check_trainable()
     with collected() as warnings, caching.scope() as cache:
         rows = await read_history(frame, settings)
-        spark, tasks = frame.sparkSession, 0
+        spark, slots = frame.sparkSession, None
         if settings.train_on == "workers":
-            tasks = reserve_slots(spark, settings.num_workers, settings.worker_timeout)
+            slots = reserve_slots(spark, settings.num_workers, settings.worker_timeout)
         cut = cut_history if settings.backtests else split_rows
         split = await cut(rows, settings, test_fraction, cache)
         split = replace(split, is_judged=bool(read_backtest))
@@ -97,7 +97,7 @@ async def fit(
             history = split.parts.history
             series, past = await read_series(history, split.schema, split.timeline, settings, cache)
             # Workers read the training rows once for each fold, and the driver only once.
-            keep = cache if tasks else lambda rows: rows
+            keep = cache if slots else lambda rows: rows
             schema = replace(split.schema, added=past.names)
             split = split.with_columns(
                 lambda rows: keep(past.for_training(rows)), schema, ("training", "surplus")
@@ -107,7 +107,7 @@ async def fit(
         trainer = None
         if not settings.quantile_cols:
             trainer = await start_training(
-                split, settings, series.config if series else None, tasks
+                split, settings, series.config if series else None, slots
             )
         folds = await settle_folds(
             split, settings, bool(trainer and trainer.preprocessing.entities)

@@ -4,23 +4,33 @@ Trees that start from the index can follow a slope past the training rows. Trees
 nothing are better where a line misleads. A small table blends both, and a large one picks one.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from cqrspark.learners.boosting.cross_boosting import BoostingStage, CrossBooster
 from cqrspark.learners.boosting.lightgbm_export import Term
 from cqrspark.learners.boosting.plan import Plan
+from cqrspark.learners.boosting.side_by_side import side_by_side
+from cqrspark.learners.communicator import Communicator
 from cqrspark.learners.interface import TrainingSet
+from cqrspark.learners.shares import Units
 
 # A model with a smaller weight in the blend than this does not repay the cost of its trees.
 _MIN_WEIGHT = 0.15
+# From so many rows, a held-out sample gives the later stages enough residuals in half the time of
+# folds. It takes whole keys or blocks of time, so it needs so many of those to be representative.
+_HELD_OUT_FROM_ROWS, _HELD_OUT_FROM_UNITS = 500_000, 1000
+# That sample is one row in so many, or else about so many rows.
+_HELD_OUT_ONE_IN, _MOST_HELD_OUT = 10, 250_000
 
 
 class Centre(NamedTuple):
     """A fitted centre: `index_weight` times the linear index, plus the sum of the `terms`.
 
     Attributes:
-        out_of_fold: (rows,), each training row's centre as predicted without its fold.
+        out_of_fold: (rows,), each training row's centre as predicted without its fold, or NaN.
     """
 
     index_weight: float
@@ -37,8 +47,14 @@ def blended(data: TrainingSet, plain: TrainingSet, index: np.ndarray, plan: Plan
         index: (rows,), the linear index out of fold.
     """
     folds = data.folds(plan.centre_folds), plan.centre_folds
-    alone = plan.fit(plan.booster(plain, *folds), data.label, plan.centre, data.weights)
-    on_index = plan.fit(plan.booster(data, *folds), data.label - index, plan.centre, data.weights)
+
+    def member(starts_from_index: bool, threads: int) -> BoostingStage:
+        rows = replace(data if starts_from_index else plain, threads=threads)
+        options = plan.centre if starts_from_index else plan.centre_alone
+        target = data.label - starts_from_index * index
+        return plan.fit(plan.booster(rows, *folds), target, options, data.weights)
+
+    alone, on_index = side_by_side(member, [False, True], len(data), data.threads)
     members = np.column_stack([alone.out_of_fold, index + on_index.out_of_fold, index])
     weights = _weights(members, data)
     terms = [
@@ -57,8 +73,18 @@ def _weights(members: np.ndarray, data: TrainingSet) -> np.ndarray:
     return grid[np.argmin([np.average(each, weights=data.weights) for each in errors])]
 
 
-def single(data: TrainingSet, index: np.ndarray, weight: float, plan: Plan) -> Centre:
-    """Fit one model, whose trees start from `weight` times the out-of-fold `index` of (rows,)."""
-    booster = plan.booster(data, data.folds(plan.centre_folds), plan.centre_folds)
+def single(
+    data: TrainingSet, index: np.ndarray, weight: float, plan: Plan, communicator: Communicator
+) -> Centre:
+    """Fit one model, whose trees start from `weight` times the out-of-fold `index` of (rows,).
+
+    With very many rows it has no folds: it leaves a sample out, and only those get a prediction.
+    """
+    units = Units.of(data, communicator)
+    if plan.rows >= _HELD_OUT_FROM_ROWS and units.count >= _HELD_OUT_FROM_UNITS:
+        masks = [units.draws % max(_HELD_OUT_ONE_IN, plan.rows // _MOST_HELD_OUT) == 0]
+    else:
+        masks = [units.draws % plan.centre_folds == fold for fold in range(plan.centre_folds)]
+    booster = CrossBooster(data, masks, plan.bins, communicator)
     stage = plan.fit(booster, data.label - weight * index, plan.centre, data.weights)
     return Centre(weight, stage.terms, weight * index + stage.out_of_fold)

@@ -19,12 +19,13 @@ class CentreTrial(NamedTuple):
     """What the trial chose.
 
     Attributes:
-        index_weight: 1 if the trees start from the linear index, and 0 if from nothing.
+        index_weight: 1 if the trees start from the linear index, and 0 if from nothing. A small
+            table has no trial and blends both, which is None.
         contrasts: None unless they help.
         is_sharp: Whether so little is noise that the width is mostly the trees' own error.
     """
 
-    index_weight: float
+    index_weight: float | None
     contrasts: DenseModel | None
     is_sharp: bool
 

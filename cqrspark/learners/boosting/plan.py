@@ -77,6 +77,7 @@ class Plan:
 
     rows: int
     centre: StageParams
+    centre_alone: StageParams
     spread: StageParams
     shift: StageParams
     bins: int
@@ -87,13 +88,14 @@ class Plan:
     @classmethod
     def of(
         cls,
-        data: TrainingSet,
+        rows: int,
+        columns: int,
         is_sharp: bool,
         grid: QuantileGrid,
         max_rounds: int | None,
         chosen: dict[str, Any],
     ) -> "Plan":
-        """Plan the stages for these rows.
+        """Plan the stages for so many rows, in all the shares, and so many columns.
 
         Args:
             is_sharp: Whether the label has so little noise that the trees' own error sets the
@@ -102,14 +104,14 @@ class Plan:
             max_rounds: The user's limit. It replaces the centre's, and can only lower the others.
             chosen: The user's own LightGBM parameters for the centre.
         """
-        rows, root = len(data), len(data) ** 0.5
+        root = rows**0.5
         if rows < LARGE_ROWS:
             size = _Size(0.06, min(root / 2.5, 32), 0.6, (800, 200, 100), 255, FOLDS)
         elif is_sharp:
             size = _Size(0.2, 64, 0.8, (600, 150, 80), 255, 3)
         else:
             # Two folds cost one model's time, and still give every row an honest residual.
-            share = float(np.clip(8 / data.features.shape[1], 0.4, 0.8))
+            share = float(np.clip(8 / columns, 0.4, 0.8))
             size = _Size(0.1, min(root, 160), share, (min(int(1.2 * root), 270), 80, 50), 127, 2)
         is_large = rows >= LARGE_ROWS
         if grid.is_fold_model:
@@ -141,6 +143,7 @@ class Plan:
             most = max_rounds, min(max_rounds, most[1]), min(max_rounds, most[2])
         return cls(
             rows,
+            StageParams(centre, most[0], _CENTRE_PATIENCE),
             StageParams(centre, most[0], _CENTRE_PATIENCE),
             StageParams({**residual, "objective": "gamma"}, most[1], _SPREAD_PATIENCE),
             StageParams(

@@ -7,14 +7,12 @@ from datetime import timedelta
 from importlib.util import find_spec
 from typing import Any, TypeVar
 
-import numpy as np
 from pyspark import BarrierTaskContext
 
 from cqrspark.learners.communicator import Communicator
+from cqrspark.spark.barrier import task_hosts
 
 T = TypeVar("T")
-# So many of a task's labels say all that a scale needs, and every task can hold them all.
-_MOST_SHARED_VALUES = 1_000_000
 # Before a group ends, gloo's threads get this many seconds to free their tensors. See `close`.
 _CLOSING_SECONDS = 0.2
 
@@ -73,7 +71,8 @@ class TorchCommunicator(Communicator):
             torch.cuda.set_device(self.device)
 
         # The first task listens only on the address by which Spark knows its executor.
-        hosts = [task.address.rsplit(":", 1)[0].strip("[]") for task in context.getTaskInfos()]
+        hosts = task_hosts(context)
+        self.size = len(hosts)
         family = socket.AF_INET6 if ":" in hosts[0] else socket.AF_INET
         listener = None if self.rank else socket.create_server((hosts[0], 0), family=family)
         port = int(context.allGather(str(listener.getsockname()[1] if listener else 0))[0])
@@ -95,12 +94,9 @@ class TorchCommunicator(Communicator):
         self._distributed.all_reduce(tensor)
 
     def gather(self, value: T) -> list[T]:
-        values = [value] * self._distributed.get_world_size()
+        values = [value] * self.size
         self._distributed.all_gather_object(values, value)
         return values
-
-    def concatenate(self, values: np.ndarray) -> np.ndarray:
-        return np.concatenate(self.gather(values[:_MOST_SHARED_VALUES]))
 
     def close(self) -> None:
         """Leave the process group, and take back the environment variables that were set."""

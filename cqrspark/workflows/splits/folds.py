@@ -7,10 +7,15 @@ from typing import NamedTuple
 from cqrspark.data.time.timeline import Timeline
 from cqrspark.errors import DataError
 from cqrspark.learners.interface import TrainingSet, check_training_rows
+from cqrspark.learners.registry import ON_WORKERS
 from cqrspark.progress import log
 from cqrspark.settings import Settings
 from cqrspark.spark.checksum import Part
+from cqrspark.warning import warn
 from cqrspark.workflows.splits.split import Split, enough_to_calibrate
+
+# A quick model trains on this share of its rows, or on so many.
+_QUICK_SHARE, _FEWEST_QUICK_ROWS = 0.25, 15_000
 
 
 class Fold(NamedTuple):
@@ -36,6 +41,12 @@ class Fold(NamedTuple):
         rows = data.take(data.blocks < self.end)
         check_training_rows(len(rows))
         return rows
+
+    def sample(self, data: TrainingSet, shares: int = 1) -> TrainingSet:
+        """Those of its training rows that it learns from. `data` is one of so many `shares`."""
+        if not self.is_quick:
+            return data
+        return data.sample(max(_FEWEST_QUICK_ROWS // shares, int(_QUICK_SHARE * len(data))))
 
 
 def folds_of(timeline: Timeline | None, is_judged: bool = False) -> tuple[Fold, ...]:
@@ -86,6 +97,18 @@ async def settle_folds(split: Split, settings: Settings, has_entities: bool) -> 
         "unused": parts.surplus.rows if split.schema.time and not for_entities else 0,
         **({"for_entities": for_entities.rows} if for_entities else {}),
     }
-    if counts["unused"]:
+    if parts.surplus.rows > parts.training.rows:
+        _warn_of_cap(parts.training.rows, parts.history.rows, settings)
+    elif counts["unused"]:
         log.info("%s earlier rows exceed max_train_rows and are not used", f"{counts['unused']:,}")
     return Folds(folds_of(split.timeline, split.is_judged), for_entities, calibration, counts)
+
+
+def _warn_of_cap(training: int, rows: int, settings: Settings) -> None:
+    remedy = "Raise max_train_rows, as far as the driver's memory allows"
+    if settings.learner in ON_WORKERS:
+        remedy += ", or set train_on='workers' to train on them all"
+    warn(
+        f"Only {training:,} of {rows:,} rows train the learner. More would usually give narrower "
+        f"intervals. {remedy}."
+    )

@@ -17,6 +17,7 @@ from cqrspark.learners.bands import BandModel
 from cqrspark.progress import step
 from cqrspark.saved.forecaster import Forecaster
 from cqrspark.settings import Settings
+from cqrspark.spark.barrier import Slots
 from cqrspark.transforms.series.config import SeriesConfig
 from cqrspark.workflows.splits.folds import Folds
 from cqrspark.workflows.splits.split import Split
@@ -87,13 +88,13 @@ class TrainedFolds(NamedTuple):
 
 
 async def start_training(
-    split: Split, settings: Settings, series: SeriesConfig | None, tasks: int
+    split: Split, settings: Settings, series: SeriesConfig | None, slots: Slots | None
 ) -> Trainer:
-    """Fit the preprocessing on the training rows: on the driver, unless there are `tasks`."""
+    """Fit the preprocessing on the training rows: on the driver, unless there are `slots`."""
     trainer: Trainer
     with step(f"Preparing {split.parts.training.rows:,} training rows"):
-        if tasks:
-            trainer = await WorkerTrainer.of(split, settings, series, tasks)
+        if slots:
+            trainer = await WorkerTrainer.of(split, settings, series, slots)
         else:
             trainer = await DriverTrainer.of(split, settings, series)
     log_reading(trainer.preprocessing)

@@ -106,9 +106,13 @@ def train_model(
     data = replace(rows.original, label=scale.standardize(rows.original.label))
 
     def as_labels(quantiles: np.ndarray) -> np.ndarray:
+        is_known = ~np.isnan(quantiles[:, 0])  # Of a large table, most rows have no prediction.
+        known, own = quantiles[is_known], rows if is_known.all() else rows.take(is_known)
         for transform in reversed(transforms):
-            quantiles = transform.inverse(quantiles, rows)
-        return quantiles
+            known = transform.inverse(known, own)
+        labels = np.full(quantiles.shape, np.nan)
+        labels[is_known] = known
+        return labels
 
     def objective(out_of_fold: np.ndarray) -> float:
         quantiles, rule = as_labels(out_of_fold), preprocessing.rule

@@ -20,8 +20,6 @@ from cqrspark.workflows.train.model import FrozenHyperparameters, train_model
 from cqrspark.workflows.train.preprocessing import Preprocessing, training_columns, training_schema
 from cqrspark.workflows.train.trainer import FoldModel, kept_fingerprints
 
-# A model at an origin only scores windows, so it trains on this share of its rows, or on so many.
-_FOLD_SHARE, _FEWEST_FOLD_ROWS = 0.25, 15_000
 # LightGBM gains nothing from more threads than this.
 _MOST_THREADS = 16
 
@@ -58,8 +56,7 @@ class DriverTrainer:
         data = self.data
         if not fold.is_final:
             data = fold.training_rows(data)
-        if fold.is_quick:
-            data = data.sample(max(_FEWEST_FOLD_ROWS, int(_FOLD_SHARE * len(data))))
+        data = fold.sample(data)
         model = FoldModel.of(train_model(data, preprocessing, fold, frozen), preprocessing, fold)
         if not model.findings:
             return model

@@ -13,10 +13,16 @@ from pyspark import BarrierTaskContext
 from pyspark.sql import functions as F
 
 from cqrspark.data.kinds import width_of
-from cqrspark.errors import WorkerError, first_line
+from cqrspark.data.schema import Schema
+from cqrspark.errors import CqrSparkError, SettingsError, WorkerError, first_line
+from cqrspark.learners.communicator import Communicator
+from cqrspark.learners.interface import TrainingSet
 from cqrspark.learners.network.barrier import TorchCommunicator
+from cqrspark.learners.sockets import SocketCommunicator
 from cqrspark.settings import Settings
 from cqrspark.spark import compat, shipping
+from cqrspark.spark.aggregates import aggregate
+from cqrspark.spark.barrier import Slots, task_hosts
 from cqrspark.spark.checksum import Part, RowChecksum
 from cqrspark.spark.one_task import in_one_task, task_sample_rows
 from cqrspark.storable import to_plain
@@ -27,6 +33,11 @@ from cqrspark.workflows.splits.split import Split
 from cqrspark.workflows.train.model import FrozenHyperparameters, train_model
 from cqrspark.workflows.train.preprocessing import Preprocessing, training_columns, training_schema
 from cqrspark.workflows.train.trainer import FoldModel, kept_fingerprints, sums_of_part
+
+# A task takes about so many bytes: whatever its share, for each row, and for each value of a row.
+_TASK_BYTES, _ROW_BYTES, _CELL_BYTES = 500_000_000, 600, 40
+# A share that is so many times the mean is the keys' doing.
+_SKEWED = 1.5
 
 
 @dataclass(frozen=True)
@@ -39,10 +50,11 @@ class WorkerTrainer:
 
     @classmethod
     async def of(
-        cls, split: Split, settings: Settings, series: SeriesConfig | None, tasks: int
+        cls, split: Split, settings: Settings, series: SeriesConfig | None, slots: Slots
     ) -> "WorkerTrainer":
         """Fit the preprocessing on a sample of the training part, in one task."""
         part, schema = split.parts.training, training_schema(split.schema, settings)
+        await _check_memory(part, schema, slots)
         folds, total = folds_of(split.timeline, split.is_judged), part.rows
 
         def work(table: pa.Table) -> Preprocessing:
@@ -52,7 +64,7 @@ class WorkerTrainer:
         draw = F.xxhash64("hash", "position").alias("draw")
         sample = part.frame.select(*training_columns(schema), draw).orderBy("draw")
         sample = sample.limit(task_sample_rows(width_of(*schema.features)))
-        return cls(part, await in_one_task(sample, work), tasks)
+        return cls(part, await in_one_task(sample, work), slots.tasks)
 
     async def entity_sums(self, entities: Entities) -> SumsByBlock:
         return (await sums_of_part(self.part, self.preprocessing, entities, remembered=0.0))[0]
@@ -71,6 +83,26 @@ class WorkerTrainer:
         return _train_in_stage(part, _Job(own, fold, frozen, remembered), self.tasks)
 
 
+async def _check_memory(part: Part, schema: Schema, slots: Slots) -> None:
+    """Refuse a share that its task could not hold, since that would only kill the executor."""
+    rows, remedy = -(-part.rows // slots.tasks), "Add executors and raise num_workers"
+    if schema.has_keys:  # This is how Spark's `repartition` assigns a row.
+        shares = part.frame.groupBy(F.pmod(F.hash("key"), slots.tasks)).count()
+        (largest,) = await aggregate(shares, F.max("count"))
+        if largest > _SKEWED * rows:
+            remedy = "The rows of one key stay in one task, so use finer key_cols"
+        rows = largest
+    columns = width_of(*schema.features) + len(schema.added)
+    needed = _TASK_BYTES + rows * (_ROW_BYTES + _CELL_BYTES * columns)
+    if needed > slots.memory:
+        raise SettingsError(
+            f"With train_on='workers', a task would hold {rows:,} rows of {columns:,} columns. "
+            f"That takes about {needed / 1e9:,.1f} GB outside the JVM, and it has "
+            f"{slots.memory / 1e9:,.1f} GB. {remedy}, give the executors more memory, or use "
+            "train_on='driver'."
+        )
+
+
 class _Job(NamedTuple):
     preprocessing: Preprocessing
     fold: Fold
@@ -82,7 +114,7 @@ class _TaskResult(NamedTuple):
     report: dict[str, Any]
     checksum: RowChecksum
     fingerprints: np.ndarray
-    model: FoldModel | None  # Only the task with the most rows has it.
+    model: FoldModel | None  # Only one task has it.
 
 
 def _train_in_stage(part: Part, job: _Job, tasks: int) -> FoldModel:
@@ -94,11 +126,12 @@ def _train_in_stage(part: Part, job: _Job, tasks: int) -> FoldModel:
     empty = compat.collect_arrow(shares.limit(0)).schema  # A task may get no rows.
 
     def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        received = list(batches)
-        table = pa.Table.from_batches(received, None if received else empty)
-        yield pa.RecordBatch.from_pydict(
-            {"result": [pickle.dumps(_train_share(table, handle.value))]}
-        )
+        result: _TaskResult | CqrSparkError
+        try:
+            result = _train_share(batches, empty, handle.value)
+        except CqrSparkError as error:  # A retry would not mend it.
+            result = error
+        yield pa.RecordBatch.from_pydict({"result": [pickle.dumps(result)]})
 
     try:
         finished = shares.mapInArrow(task, "result binary", barrier=True).collect()
@@ -107,32 +140,54 @@ def _train_in_stage(part: Part, job: _Job, tasks: int) -> FoldModel:
             f"Training on workers failed, or a worker was lost: {first_line(error)}. Run it again; "
             "if it recurs, give the executors more memory or use train_on='driver'."
         ) from error
-    results: list[_TaskResult] = [pickle.loads(row.result) for row in finished]
+    results = [pickle.loads(row.result) for row in finished]
+    for refusal in (result for result in results if isinstance(result, CqrSparkError)):
+        raise refusal
     part.confirm(RowChecksum.total(result.checksum for result in results))
     reports = sorted((result.report for result in results), key=lambda report: report["rank"])
     if len({report["weights"] for report in reports}) > 1:
-        raise WorkerError("The workers ended with different weights. Use train_on='driver'.")
+        raise WorkerError("The workers ended with different models. Use train_on='driver'.")
     model = next(result.model for result in results if result.model)
     notes = {name: value for name, value in model.notes.items() if name != "device"}
     prints = np.concatenate([result.fingerprints for result in results])
     return model._replace(notes={**notes, "workers": reports}, fingerprints=prints)
 
 
-def _train_share(table: pa.Table, job: _Job) -> _TaskResult:
+def _train_share(batches: Iterable[pa.RecordBatch], empty: pa.Schema, job: _Job) -> _TaskResult:
     context, preprocessing = BarrierTaskContext.get(), job.preprocessing
-    table = table.sort_by([("position", "ascending"), ("hash", "ascending")])
-    data = preprocessing.training_set(table, context.cpus())
-    communicator = TorchCommunicator(context, preprocessing.settings.worker_timeout)
+    data, checksum = _read_share(batches, empty, preprocessing, context.cpus())
+    communicator = _communicator(context, preprocessing.settings)
+    data = job.fold.sample(data, communicator.size)
     try:
         untuned = train_model(data, preprocessing, job.fold, job.frozen, communicator)
-        sizes = communicator.gather(len(data))
+        judged = int(np.isfinite(untuned.learned.out_of_fold[:, 0]).sum())
+        sizes = communicator.gather((judged, len(data)))
     finally:
         communicator.close()
     weights = hashlib.sha256(json.dumps(to_plain(untuned.learned.predictor)).encode()).hexdigest()
     report = {"rank": communicator.rank, "rows": len(data), "weights": weights[:16]}
     report.update(gpu=communicator.gpu, device=communicator.device)
-    # The largest share is a random sample of the rows, and tunes for all.
+    # The share with the most out-of-fold rows is a random sample, and tunes for all.
     leads = communicator.rank == sizes.index(max(sizes))
     model = FoldModel.of(untuned, preprocessing, job.fold) if leads else None
     prints = kept_fingerprints(data, preprocessing.encoding, job.remembered)
-    return _TaskResult(report, RowChecksum.of_arrow(table), prints, model)
+    return _TaskResult(report, checksum, prints, model)
+
+
+def _read_share(
+    batches: Iterable[pa.RecordBatch], empty: pa.Schema, preprocessing: Preprocessing, threads: int
+) -> tuple[TrainingSet, RowChecksum]:
+    """A task's rows in an order that no shuffle changes. Their Arrow copy ends with this call."""
+    first = next(rest := iter(batches), None)
+    table = empty.empty_table() if first is None else pa.Table.from_batches([first, *rest])
+    table = table.sort_by([("position", "ascending"), ("hash", "ascending")])
+    return preprocessing.training_set(table, threads), RowChecksum.of_arrow(table)
+
+
+def _communicator(context: BarrierTaskContext, settings: Settings) -> Communicator:
+    if settings.learner == "network":
+        return TorchCommunicator(context, settings.worker_timeout)
+    hosts = task_hosts(context)
+    return SocketCommunicator(
+        context.partitionId(), hosts, context.allGather, settings.worker_timeout
+    )
