@@ -8,7 +8,7 @@ UV := $(BIN)/uv --quiet
 
 .PHONY: install demo test test-slow test-long test-processes test-cluster test-connect
 .PHONY: test-install test-stacks test-oldest test-newest
-.PHONY: test-s3 test-hosts test-databricks test-older lint benchmark-setup clean
+.PHONY: test-s3 test-hosts test-databricks test-older lint reference benchmark-setup clean
 
 install: .venv/.spark
 
@@ -62,6 +62,10 @@ test-older: .venv-15.4/.ready .venv-16.4/.torch-2.6 .venv-17.3/.torch-2.7
 	.venv-16.4/bin/pytest -m cluster --cluster
 	.venv-17.3/bin/pytest -m cluster --cluster
 
+# The settings' and the API's pages, and cqrspark/keywords.py, are made from the source.
+reference: .venv/.test
+	$(BIN)/python -m docs.generate
+
 lint: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -89,7 +93,7 @@ $(BIN)/pip:
 .venv/.extras: .venv/.test
 	$(INSTALL) -e '.[connect,torch,mlflow]' $(SPARK)
 	@# Peers that the tests compare with. puncc asks for an old NumPy, and works with a new one.
-	$(INSTALL) crepes==0.9.1 tqdm databricks-bundles
+	$(INSTALL) crepes==0.9.1 tqdm databricks-bundles ipykernel
 	$(INSTALL) --no-deps puncc==0.9.3
 	touch $@
 

@@ -7,6 +7,8 @@ ROOT = Path(__file__).parent
 VERSION = re.findall(r'__version__ = "(.+)"', (ROOT / "cqrspark/version.py").read_text())[0]
 # It is only in extras, because its newest version would upgrade scikit-learn on Databricks.
 FOREST = "quantile-forest>=1.3.11"
+# pyspark 3.5 imports distutils, which from Python 3.12 on only setuptools provides.
+BESIDE_SPARK = ["pandas<3", FOREST, "setuptools; python_version >= '3.12'"]
 
 setup(
     name="cqrspark",
@@ -38,12 +40,12 @@ setup(
     ],
     extras_require={
         # An extra, because a second pyspark breaks a Databricks runtime.
-        "spark": ["pyspark>=3.5", "pandas<3", FOREST],
-        "connect": ["pyspark[connect]>=3.5", "pandas<3", FOREST],
+        "spark": ["pyspark>=3.5", *BESIDE_SPARK],
+        "connect": ["pyspark[connect]>=3.5", *BESIDE_SPARK],
         "forest": [FOREST],
         "torch": ["torch>=2.1"],
         "mlflow": ["mlflow>=2.13"],
-        "test": ["pytest>=8", "pytest-xdist>=3.8", "hypothesis>=6.100"],
+        "test": ["pytest>=8", "pytest-xdist>=3.8", "hypothesis>=6.100", "jedi>=0.19"],
         "lint": ["ruff", "mypy", "types-PyYAML", "types-python-dateutil"],
         "benchmarks": ["mapie>=1.6", "xgboost-cpu", "catboost", "pytabkit", FOREST],
     },

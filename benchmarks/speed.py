@@ -1,4 +1,4 @@
-"""The ratios in docs/performance.md. Run it on an otherwise idle Linux machine.
+"""The ratios in docs/benchmarks.md. Run it on an otherwise idle Linux machine.
 
 python -m benchmarks.speed --data FOLDER_WITH_timed [--quick]
 """
@@ -13,11 +13,12 @@ import psutil
 
 from benchmarks import speed_kernels, speed_release, speed_scale, speed_scoring, speed_selection
 from benchmarks.speed_tables import CASES
+from benchmarks.speed_warm import warm_fit
 from benchmarks.timing import Result
 from cqrspark.lake import get_spark
 
 PARTS = (*CASES, "kernels", "selection", "weights", "worker", "tuning", "rows", "series")
-PARTS += ("wide", "demo")
+PARTS += ("warm", "wide", "demo")
 # The collection between runs would shrink the heap, and each run would pay to grow it again.
 _CONF = {"spark.log.level": "OFF", "spark.driver.extraJavaOptions": "-XX:MaxHeapFreeRatio=100"}
 
@@ -48,6 +49,11 @@ def main() -> None:
         "tuning": lambda: speed_scoring.worker_tuning(folder, runs),
         "rows": lambda: speed_scale.tenfold(folder, "rows", runs),
         "series": lambda: speed_scale.tenfold(folder, "series", runs),
+        "warm": lambda: (
+            result
+            for name in ("homes", "flights")
+            for result in warm_fit(get_spark(conf=_CONF), given.data.resolve(), name, runs)
+        ),
         "wide": lambda: speed_release.wide_fit(folder, runs),
         "demo": lambda: speed_release.demo(folder, runs),
     }

@@ -1,4 +1,4 @@
-"""A wide fit and the demo, beside version 0.1. Each run is a new process, as a user's would be."""
+"""A wide fit and the demo, beside version 0.2. Each run is a new process, as a user's would be."""
 
 import io
 import os
@@ -15,7 +15,7 @@ from benchmarks.simulation import simulated_table
 from benchmarks.timing import Result, medians, ratio
 from cqrspark.lake import get_spark
 
-RELEASE, _ROOT = "3ff03c6", Path(__file__).resolve().parents[1]
+RELEASE, _ROOT = "adf63ec", Path(__file__).resolve().parents[1]
 _WIDE_FIT = """
 import sys
 from cqrspark import ConformalQuantileRegressor
@@ -48,16 +48,13 @@ def wide_fit(folder: Path, runs: int) -> Iterator[Result]:
 
 
 def demo(folder: Path, runs: int) -> Iterator[Result]:
-    """Today's demo fits twice, by a backtest. The release's job fits once, on a random split."""
-    old = _release(folder)
-    jobs = {"today": (_ROOT, _ROOT), "its job today": (_ROOT, old), RELEASE: (old, old)}
+    versions = {"today": _ROOT, RELEASE: _release(folder)}
 
-    def run(code: Path, settings: Path) -> None:
+    def run(code: Path) -> None:
         with tempfile.TemporaryDirectory(dir=folder) as own:
             Path(own, "out").mkdir()
             shutil.copy(_ROOT / "out/flights.csv.zip", Path(own, "out"))
-            _python(code, Path(own), "-m", "cqrspark", "run", settings / "conf/flights.yaml")
+            _python(code, Path(own), "-m", "cqrspark", "run", code / "conf/flights.yaml")
 
-    seconds = medians({name: partial(run, *job) for name, job in jobs.items()}, runs)
+    seconds = medians({name: partial(run, code) for name, code in versions.items()}, runs)
     yield ratio("make demo", seconds, "today", RELEASE)
-    yield ratio("the release's demo job", seconds, "its job today", RELEASE)

@@ -3,21 +3,17 @@
 Each measurement has a fresh `local-cluster`, so that the driver's JVM is not also the executor.
 """
 
-import multiprocessing
 import os
 import statistics
 import tempfile
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import suppress
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import psutil
-import pyspark
 from pyspark.sql import DataFrame, SparkSession
 
+from benchmarks.processes import cluster, in_new_process, peak_gb, python_workers
 from benchmarks.simulation import simulated_table
 from benchmarks.speed_scoring import ROWS, write
 from benchmarks.speed_tables import CASES, PANEL, products
@@ -25,34 +21,6 @@ from benchmarks.timing import Result, ratio
 from benchmarks.udf_peers import empty_udf
 from cqrspark import ConformalQuantileRegressor
 from cqrspark.lake import get_spark
-
-
-def _in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(work, *arguments).result()
-
-
-def _peak_gb(process: psutil.Process) -> float:
-    status = Path(f"/proc/{process.pid}/status").read_text()
-    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-
-
-def _workers() -> list[psutil.Process]:
-    found = []
-    for child in psutil.Process().children(recursive=True):
-        with suppress(psutil.Error):
-            found += [child] if "pyspark.daemon" in child.cmdline() else []
-    return found
-
-
-def _cluster() -> SparkSession:
-    home, package = Path(tempfile.mkdtemp()), Path(pyspark.__file__).parent
-    for part in ("jars", "python", "bin"):
-        (home / part).symlink_to(package / part)
-    os.environ.update(SPARK_HOME=str(home), SPARK_SCALA_VERSION="2.13", SPARK_LOCAL_IP="127.0.0.1")
-    memory = {"spark.executor.memory": "6g", "spark.driver.memory": "2g", "spark.log.level": "OFF"}
-    return get_spark(conf={"spark.master": f"local-cluster[1,{os.cpu_count()},6144]", **memory})
-
 
 _SIZES = {"rows": (ROWS, 10 * ROWS), "series": (20_000, 200_000)}
 
@@ -64,7 +32,7 @@ def _table(spark: SparkSession, folder: Path, what: str, size: int) -> DataFrame
 
 
 def _fit_and_score(folder: Path, what: str, size: int) -> dict[str, float]:
-    spark = _cluster()
+    spark = cluster()
     table = _table(spark, folder, what, size)
     start = time.perf_counter()
     model = ConformalQuantileRegressor(**(PANEL if what == "series" else {})).fit(table)
@@ -73,8 +41,8 @@ def _fit_and_score(folder: Path, what: str, size: int) -> dict[str, float]:
     end, python = time.perf_counter(), psutil.Process()
     jvm = next(child for child in python.children() if child.name() == "java")
     found = {"fit": fitted - start, "scoring": end - fitted}
-    found |= {"driver's Python": _peak_gb(python), "driver's JVM": _peak_gb(jvm)}
-    found["worker"] = max(map(_peak_gb, _workers()))
+    found |= {"driver's Python": peak_gb(python), "driver's JVM": peak_gb(jvm)}
+    found["worker"] = max(map(peak_gb, python_workers()))
     spark.stop()
     return found
 
@@ -85,10 +53,10 @@ def _generate(folder: Path, what: str) -> None:
 
 
 def tenfold(folder: Path, what: str, runs: int) -> Iterator[Result]:
-    _in_new_process(_generate, folder, what)
+    in_new_process(_generate, folder, what)
     sizes = {f"{size:,} {what}": size for size in _SIZES[what]}
     every = [
-        {name: _in_new_process(_fit_and_score, folder, what, size) for name, size in sizes.items()}
+        {name: in_new_process(_fit_and_score, folder, what, size) for name, size in sizes.items()}
         for _ in range(runs)
     ]
 
@@ -113,9 +81,9 @@ def _first_batch(folder: Path, data: Path, name: str, udf: str) -> tuple[float, 
     scored = empty_udf(batch, model.feature_cols) if udf == "empty" else model.transform(batch)
     batch.write.format("noop").mode("append").save()
     scored.write.format("noop").mode("append").save()
-    end, workers = time.time(), _workers()
+    end, workers = time.time(), python_workers()
     started = min(worker.create_time() for worker in workers) + _clock_offset()
-    return end - started, max(map(_peak_gb, workers))
+    return end - started, max(map(peak_gb, workers))
 
 
 def _clock_offset() -> float:
@@ -127,7 +95,7 @@ def worker_start(folder: Path, data: Path, runs: int) -> Iterator[Result]:
     """Run it after the part `flights`, which fits the model and fills the kernels' cache."""
     udfs = ("empty", "later on its host", "first on its host")
     every = [
-        [_in_new_process(_first_batch, folder, data, "flights", udf) for udf in udfs]
+        [in_new_process(_first_batch, folder, data, "flights", udf) for udf in udfs]
         for _ in range(runs)
     ]
     for udf, found in zip(udfs, zip(*every, strict=True), strict=True):

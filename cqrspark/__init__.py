@@ -17,6 +17,7 @@ from cqrspark.version import __version__
 if TYPE_CHECKING:
     from cqrspark.commands.nightly import nightly
     from cqrspark.estimator import ConformalQuantileRegressor
+    from cqrspark.evaluator import IntervalEvaluator
     from cqrspark.model import ConformalQuantileModel
     from cqrspark.report.report import Report
     from cqrspark.study.comparison import Comparison
@@ -28,6 +29,7 @@ __all__ = [
     "ConformalQuantileRegressor",
     "CqrSparkError",
     "DataError",
+    "IntervalEvaluator",
     "MissingDependencyError",
     "ModelError",
     "Report",
@@ -43,13 +45,21 @@ _NEEDS_SPARK = {
     "ConformalQuantileModel": "model",
     "ConformalQuantileRegressor": "estimator",
     "Comparison": "study.comparison",
+    "IntervalEvaluator": "evaluator",
     "Report": "report.report",
     "compare": "study.design",
     "nightly": "commands.nightly",
 }
+_PUBLIC_MODULES = ("lake", "learners", "tracking")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *_PUBLIC_MODULES, *(name for name in globals() if name[:2] == "__")})
 
 
 def __getattr__(name: str) -> Any:
+    if name in _PUBLIC_MODULES:
+        return import_module(f"cqrspark.{name}")
     if name not in _NEEDS_SPARK:
         raise AttributeError(f"module 'cqrspark' has no attribute {name!r}")
     require("pyspark", extra="spark")

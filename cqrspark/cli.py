@@ -18,7 +18,7 @@ _FLAGS = {
     "as-of": ("TIME", "the first time to score; by default the start of today"),
     "history": ("PATH", "the table that gains rows each night"),
 }
-_COMMANDS = {
+COMMANDS = {
     "nightly": (
         "judge, recalibrate or refit, and score; exit with 3 if something needs attention",
         "input label model output where as-of history report",
@@ -45,7 +45,7 @@ def parser() -> argparse.ArgumentParser:
     )
     top.add_argument("--version", action="version", version=f"cqrspark {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, (summary, flags) in _COMMANDS.items():
+    for name, (summary, flags) in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name in ("run", "nightly"):
             command.add_argument("file", nargs="?", metavar="FILE", help="the same as --config")

@@ -4,9 +4,10 @@ It is not pydantic, since Databricks 15.4 ships pydantic 1 and later runtimes sh
 """
 
 import dataclasses
+import json
 from collections.abc import Callable, Mapping
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from cqrspark.errors import SettingsError, suggestion
 
@@ -23,11 +24,13 @@ class SettingType:
 
     Attributes:
         check: Takes a value and returns its normal form, or raises `Needs`.
+        accepts: The annotation of what a user may give, as an editor is to show it.
         is_text: The value stays as it was typed, so that 007 and `no` are not read as YAML.
         is_list: Commas separate the value's items.
     """
 
     check: Callable[[Any], Any]
+    accepts: str
     is_text: bool = False
     is_list: bool = False
 
@@ -35,14 +38,25 @@ class SettingType:
         return self.check(value)
 
 
-def setting_type(is_text: bool = False, is_list: bool = False) -> Callable[[Any], SettingType]:
+def setting_type(
+    accepts: str, is_text: bool = False, is_list: bool = False
+) -> Callable[[Any], SettingType]:
     """Return a decorator that turns a checking function into a `SettingType`."""
-    return lambda check: SettingType(check, is_text, is_list)
+    return lambda check: SettingType(check, accepts, is_text, is_list)
 
 
-def setting(default: Any, kind: SettingType, meaning: str = "") -> Any:
-    """Declare a field of a `Declared` class. `meaning` becomes the help of its pyspark `Param`."""
+def setting(default: Any, kind: SettingType, meaning: str) -> Any:
+    """Declare a field of a `Declared` class. `meaning` goes into `help()` and the reference."""
     return dataclasses.field(default=default, metadata={"type": kind, "meaning": meaning})
+
+
+class Declaration(NamedTuple):
+    """A setting as `help()`, an editor and the reference show it."""
+
+    name: str
+    annotation: str
+    default: Any
+    meaning: str
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +74,19 @@ class Declared:
     def types(cls) -> dict[str, SettingType]:
         """Return each setting's type by its name."""
         return {field.name: field.metadata["type"] for field in dataclasses.fields(cls)}
+
+    @classmethod
+    def declarations(cls) -> list[Declaration]:
+        """Return what a user is told of each setting, in the order of their declaration."""
+        return [
+            Declaration(
+                field.name,
+                field.metadata["type"].accepts + " | None" * (field.default is None),
+                field.default,
+                field.metadata["meaning"],
+            )
+            for field in dataclasses.fields(cls)
+        ]
 
     @classmethod
     def names(cls) -> list[str]:
@@ -104,7 +131,7 @@ def _is_whole(value: Any) -> bool:
     return exact and not isinstance(value, bool)
 
 
-@setting_type()
+@setting_type("bool")
 def flag(value: Any) -> bool:
     """Accept only True or False."""
     if not isinstance(value, bool):
@@ -112,7 +139,7 @@ def flag(value: Any) -> bool:
     return value
 
 
-@setting_type(is_text=True)
+@setting_type("str", is_text=True)
 def text(value: Any) -> str:
     """Accept only a string."""
     if not isinstance(value, str):
@@ -120,7 +147,7 @@ def text(value: Any) -> str:
     return value
 
 
-@setting_type(is_text=True, is_list=True)
+@setting_type("str | Sequence[str]", is_text=True, is_list=True)
 def names(value: Any) -> tuple[str, ...] | None:
     """Accept a column's name or a list of names, and return a tuple. An empty list gives None."""
     items = [value] if isinstance(value, str) else value
@@ -129,7 +156,7 @@ def names(value: Any) -> tuple[str, ...] | None:
     return tuple(items) or None
 
 
-@setting_type()
+@setting_type("float")
 def share(value: Any) -> float:
     """Accept a number strictly between 0 and 1."""
     if not (is_number(value) and 0 < value < 1):
@@ -138,7 +165,7 @@ def share(value: Any) -> float:
     return float(str(value))
 
 
-@setting_type()
+@setting_type("float")
 def share_or_zero(value: Any) -> float:
     """Accept a number from 0 up to, but not including, 1."""
     return 0.0 if is_number(value) and value == 0 else share(value)
@@ -153,7 +180,7 @@ def whole(lowest: int, highest: int | None = None) -> SettingType:
             raise Needs(f"a whole number {limits}")
         return int(value)
 
-    return SettingType(check)
+    return SettingType(check, "int")
 
 
 def number(lowest: float, highest: float) -> SettingType:
@@ -164,7 +191,7 @@ def number(lowest: float, highest: float) -> SettingType:
             raise Needs(f"a number from {lowest} to {highest}")
         return value
 
-    return SettingType(check)
+    return SettingType(check, "float")
 
 
 def one_of(*options: str) -> SettingType:
@@ -175,8 +202,9 @@ def one_of(*options: str) -> SettingType:
             raise Needs(f"one of {', '.join(options)}", suggestion(value, options))
         return value
 
+    accepts = f"Literal[{', '.join(map(json.dumps, options))}]"
     # YAML reads a word, quoted or not, but not a lone comma.
-    return SettingType(check, is_text=not options[0][0].isalpha())
+    return SettingType(check, accepts, is_text=not options[0][0].isalpha())
 
 
 def several(each: SettingType) -> SettingType:
@@ -188,10 +216,12 @@ def several(each: SettingType) -> SettingType:
             raise Needs("at least one value")
         return tuple(dict.fromkeys(map(each, items)))
 
-    return SettingType(check, each.is_text, is_list=True)
+    return SettingType(
+        check, f"{each.accepts} | Sequence[{each.accepts}]", each.is_text, is_list=True
+    )
 
 
-@setting_type()
+@setting_type("Mapping[str, Any]")
 def mapping(value: Any) -> dict[str, Any]:
     """Accept a mapping whose keys are strings, and return it as a new dictionary."""
     if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from difflib import get_close_matches
+from importlib import import_module
 from importlib.util import find_spec
 
 # To stay readable, a message quotes at most so many characters of a cause, and lists so many names.
@@ -63,6 +64,17 @@ def require(module: str, extra: str) -> None:
         raise MissingDependencyError(
             f"{module} is not installed: run pip install '.[{extra}]' in the cqrspark checkout."
         )
+
+
+def require_lightgbm() -> None:
+    """Raise `MissingDependencyError` unless LightGBM loads. Its wheels do not bring OpenMP."""
+    try:
+        import_module("lightgbm")
+    except OSError as error:
+        raise MissingDependencyError(
+            f"LightGBM does not load: {first_line(error)}. It needs OpenMP: on macOS run "
+            "brew install libomp, and on Debian install libgomp1."
+        ) from None
 
 
 def suggestion(name: object, valid: Iterable[str]) -> str:

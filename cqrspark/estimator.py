@@ -1,37 +1,35 @@
 """The pyspark.ml Estimator."""
 
-import inspect
 from collections.abc import Sequence
-from dataclasses import fields
 from functools import partial
 from typing import Any
 
 from pyspark.ml import Estimator, Pipeline
-from pyspark.ml.param import Param
 from pyspark.sql import DataFrame
 
 from cqrspark import autologging, declared
 from cqrspark.errors import ModelError, SettingsError
+from cqrspark.keywords import SettingKeywords
 from cqrspark.lake.csv.column_use import ColumnUse
 from cqrspark.lake.model_store import ModelStore
 from cqrspark.lake.reading import Source, frame_and_facts
+from cqrspark.live_line import shown
 from cqrspark.model import ConformalQuantileModel
 from cqrspark.report.report import Report
 from cqrspark.settings import TEST_FRACTION, GateSettings, Settings
 from cqrspark.spark import compat
 from cqrspark.spark.checksum import on_steady_rows
+from cqrspark.spark.job_descriptions import described
 from cqrspark.stage_storage import SavedStage
 from cqrspark.warning import collected, warn
 from cqrspark.workflows.evaluate.evaluation import evaluate_held_out
 from cqrspark.workflows.fit import fit
 
-_FIELDS = fields(Settings)
 
-
-class ConformalQuantileRegressor(Estimator[ConformalQuantileModel], SavedStage):
+class ConformalQuantileRegressor(SettingKeywords, Estimator[ConformalQuantileModel], SavedStage):
     """Fits prediction intervals that cover the label at a guaranteed rate.
 
-    Every model setting in docs/settings.md is a keyword argument and a `Param` of the same name:
+    Every setting is a keyword argument and a `Param` of the same name:
 
         model = ConformalQuantileRegressor(label_col="delay", coverage=[0.8, 0.9]).fit(history)
 
@@ -40,30 +38,9 @@ class ConformalQuantileRegressor(Estimator[ConformalQuantileModel], SavedStage):
     version. Some rows train the learner, and the others calibrate its intervals. With `time_col` a
     backtest calibrates them by default, and coverage is then estimated, not exact.
 
-    Args:
-        **settings: The fields of `settings.Settings`, such as `label_col`, `coverage`, `learner`,
-            `group_cols` and `time_col`.
-
     Raises:
         SettingsError: A setting is unknown, malformed or at odds with another.
     """
-
-    def __init__(self, **settings: Any) -> None:
-        super().__init__()
-        Settings.of(settings)
-        for field in _FIELDS:
-            setattr(self, field.name, Param(self, field.name, field.metadata["meaning"]))
-        self._params = None  # pyspark lists the params once, and has done so before these existed.
-        self._setDefault(**{field.name: field.default for field in _FIELDS})
-        self._set(**settings)
-
-    __init__.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
-        [inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
-        + [
-            inspect.Parameter(f.name, inspect.Parameter.KEYWORD_ONLY, default=f.default)
-            for f in _FIELDS
-        ]
-    )
 
     @property
     def settings(self) -> Settings:
@@ -94,11 +71,11 @@ class ConformalQuantileRegressor(Estimator[ConformalQuantileModel], SavedStage):
         test_fraction = declared.checked("test_fraction", test_fraction, declared.share_or_zero)
         frame, facts = frame_and_facts(dataset)
         judge = partial(evaluate_held_out, GateSettings.of(gate))
-        with autologging.paused(), collected():
+        with autologging.paused(), collected(), described(frame, "fit"), shown():
             contents, report = on_steady_rows(
                 frame, lambda rows: fit(rows, self.settings, facts, test_fraction, judge)
             )
-        return ConformalQuantileModel(contents), report
+        return ConformalQuantileModel(contents)._resetUid(self.uid), report
 
     def _fit(self, dataset: DataFrame | Source) -> ConformalQuantileModel:
         """What `lake.read_table` returns works too, and the model then records its version."""

@@ -1,30 +1,36 @@
 """The pyspark.ml Model."""
 
 import copy
+import html
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import pandas as pd
 from pyspark.ml import Model
+from pyspark.ml.param import Param
 from pyspark.sql import DataFrame, SparkSession
 
 from cqrspark.declared import checked, text, whole
-from cqrspark.errors import DataError
+from cqrspark.errors import DataError, SettingsError
 from cqrspark.lake.csv.column_use import ColumnUse
 from cqrspark.lake.lineage import Lineage
 from cqrspark.lake.model_store import ModelStore
-from cqrspark.lake.reading import Source, frame_and_facts
+from cqrspark.lake.reading import Source, frame_and_facts, refuse_stream
 from cqrspark.report import description
 from cqrspark.report.coverage_range import coverage_ranges
 from cqrspark.report.report import Report
 from cqrspark.saved import model_format
 from cqrspark.saved.contents import ModelContents
-from cqrspark.settings import AdaptSettings, GateSettings, Settings, threshold_type
+from cqrspark.setting_params import SettingParams
+from cqrspark.setting_types import threshold_type
+from cqrspark.settings import AdaptSettings, GateSettings, Settings
 from cqrspark.spark import runtime, shipping
 from cqrspark.spark.aggregates import run
 from cqrspark.spark.checksum import on_steady_rows
+from cqrspark.spark.job_descriptions import described
 from cqrspark.stage_storage import SavedStage, is_trusted
 from cqrspark.warning import collected, warn
 from cqrspark.workflows.drift import drift
@@ -37,7 +43,7 @@ from cqrspark.workflows.score.totals import totals
 Frame = TypeVar("Frame", DataFrame, pd.DataFrame)
 
 
-class ConformalQuantileModel(Model, SavedStage):
+class ConformalQuantileModel(SettingParams, Model, SavedStage):
     """A fitted learner with its corrections. It never changes: its methods return new models.
 
     Get one from `ConformalQuantileRegressor.fit` or `ConformalQuantileModel.load`. `print(model)`
@@ -45,7 +51,9 @@ class ConformalQuantileModel(Model, SavedStage):
 
     `transform(frame)` keeps every row and column of a Spark DataFrame, and appends `output_cols`:
     the `prediction`, a pair such as `lower_90` and `upper_90` for each level, any one-sided bounds,
-    and `interval_status`. The numbers are in the label's unit. See docs/output.md.
+    and `interval_status`. The numbers are in the label's unit. See docs/reference/output.md.
+
+    Its settings are also its `Param`s, so `extractParamMap()` says which ones a search chose.
     """
 
     # A model that was opened by its id is evaluated afresh, whatever columns a table holds.
@@ -55,6 +63,7 @@ class ConformalQuantileModel(Model, SavedStage):
         super().__init__()
         self._contents = contents
         self._shipped: dict[str, Any] = {}
+        self._set(**{name: getattr(contents.settings, name) for name in Settings.names()})
 
     def save(
         self, path: str | os.PathLike[str], overwrite: bool = False, keep_models: int | None = None
@@ -197,6 +206,19 @@ class ConformalQuantileModel(Model, SavedStage):
         model._lineage = self._lineage.child()
         return model
 
+    def copy(self, extra: Mapping[Param, Any] | None = None) -> "ConformalQuantileModel":
+        """Return an equal model. Its settings are fixed, so it warns of others in `extra`."""
+        own = {param.name: v for param, v in (extra or {}).items() if param.parent == self.uid}
+        for name in self.settings.differences(own):
+            warn(f"A fitted model keeps its {name}, so the new value is ignored. Fit it again.")
+        twin = copy.copy(self)
+        twin._shipped = self._shipped
+        return twin
+
+    def set(self, param: Param, value: Any) -> None:
+        """Raise a `SettingsError`, since a fitted model's settings are fixed."""
+        raise SettingsError(f"A fitted model keeps its {param.name}. Fit another model.")
+
     def _transform(self, dataset: DataFrame) -> DataFrame:
         return dataframe.transform(dataset, self._contents, self._handle)
 
@@ -259,6 +281,7 @@ class ConformalQuantileModel(Model, SavedStage):
         """
         if isinstance(frame, pd.DataFrame):
             return pandas_totals(self._contents, frame)
+        refuse_stream(frame)
         return totals(frame, self._contents, self._handle)
 
     def unreadable(self, frame: DataFrame) -> dict[str, int]:
@@ -267,7 +290,9 @@ class ConformalQuantileModel(Model, SavedStage):
         Such values count as missing when the rows are scored. The counts are by the column's name,
         and a column without such values is left out.
         """
-        return dataframe.unreadable(frame, self._contents.source.encoding)
+        refuse_stream(frame)
+        with described(frame, "unreadable"):
+            return dataframe.unreadable(frame, self._contents.source.encoding)
 
     def drift(self, frame: DataFrame | Source) -> pd.DataFrame:
         """Find the features that have moved since training. It needs no labels, and takes one pass.
@@ -280,7 +305,9 @@ class ConformalQuantileModel(Model, SavedStage):
             docs/drift.md has the other columns. A model without a profile of its training rows
             warns and gives an empty table.
         """
-        table = run(drift(frame_and_facts(frame)[0], self._contents))
+        rows, _ = frame_and_facts(frame)
+        with described(rows, "drift"):
+            table = run(drift(rows, self._contents))
         if table.empty:
             warn(
                 "This model holds no profile of its training rows, so drift is not checked: it has "
@@ -314,7 +341,9 @@ class ConformalQuantileModel(Model, SavedStage):
         if self._is_chosen_version:
             inputs = {name.lower() for name in self.feature_cols}
             frame = frame.drop(*(name for name in self.output_cols if name.lower() not in inputs))
-        return run(evaluate(frame, self._contents, self._handle, GateSettings.of(gate), time_col))
+        limits = GateSettings.of(gate)
+        with described(frame, "evaluate"):
+            return run(evaluate(frame, self._contents, self._handle, limits, time_col))
 
     def recalibrate(
         self, recent: DataFrame | Source, **adaptation: Any
@@ -345,11 +374,18 @@ class ConformalQuantileModel(Model, SavedStage):
             batch_id=chosen.batch_id,
             source=facts,
         )
-        with collected():
+        with collected(), described(frame, "recalibrate"):
             return self._derived(on_steady_rows(frame, work))
 
     def __str__(self) -> str:
         return description.describe(self._contents, self.id)
+
+    def __repr__(self) -> str:
+        return description.in_one_line(self._contents, self.id)
+
+    def _repr_html_(self) -> str:
+        """In a notebook, a cell that ends with the model shows its whole description."""
+        return f"<pre>{html.escape(str(self))}</pre>"
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_shipped": {}}
@@ -358,9 +394,10 @@ class ConformalQuantileModel(Model, SavedStage):
         return ColumnUse.of_model(self._contents)
 
     def _handle(self, spark: SparkSession) -> Any:
-        """Return the executors' handle on the model. It is sent once for each session."""
-        if self._shipped.get("session") is not spark:
-            self._shipped = {"session": spark, "handle": shipping.shipped(spark, self._contents)}
+        """Return the executors' handle on the model. It is sent once for each Spark."""
+        scope = shipping.scope_of(spark)
+        if self._shipped.get("scope") is not scope:
+            self._shipped.update(handle=shipping.shipped(spark, self._contents), scope=scope)
         return self._shipped["handle"]
 
     def _save_to(self, store: ModelStore, stage: dict[str, Any], overwrite: bool) -> None:

@@ -2,9 +2,8 @@
 
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from datetime import date
 from functools import cached_property
 from typing import Any
 
@@ -15,76 +14,24 @@ from cqrspark.conformal.guarantee import Guarantee
 from cqrspark.conformal.rule import Rule
 from cqrspark.conformal.scores import METHODS
 from cqrspark.data.time.horizon import horizon_type
-from cqrspark.declared import Declared, Needs, names, one_of, setting, setting_type, share, whole
-from cqrspark.errors import SettingsError, require
-from cqrspark.learners.interface import MIN_TRAINING_ROWS, Learner
-from cqrspark.learners.registry import LEARNERS, ON_WORKERS, make_learner
+from cqrspark.declared import Declared, names, one_of, setting, share, whole
+from cqrspark.errors import SettingsError, require, require_lightgbm
+from cqrspark.learners.interface import MIN_TRAINING_ROWS
+from cqrspark.learners.registry import ON_WORKERS, make_learner
 from cqrspark.learners.tuning import OBJECTIVES
+from cqrspark.setting_types import (
+    CUSTOM,
+    Limit,
+    batch_id_type,
+    bounds_type,
+    fixed_limits,
+    learner_type,
+    levels_type,
+    quantile_cols_type,
+)
 
-# A model has at most so many coverage levels, and so many one-sided quantiles.
-MAX_LEVELS = 20
 # Wherever rows are held out by default, it is this share of them.
 TEST_FRACTION = 0.2
-# A fitted model's settings say this in place of the user's own learner.
-CUSTOM = "custom"
-# A side of `bounds` is a number, the name of a column, or None if it is open.
-Limit = float | str | None
-
-
-@setting_type(is_list=True)
-def _levels(value: Any) -> tuple[float, ...]:
-    levels = tuple(sorted(declared.several(share)(value)))
-    if len(levels) > MAX_LEVELS:
-        raise Needs(f"at most {MAX_LEVELS} levels")
-    return levels
-
-
-@setting_type()
-def _learner(value: Any) -> Any:
-    is_object = isinstance(value, Learner) and not isinstance(value, type)
-    return value if is_object or value == CUSTOM else one_of(*LEARNERS)(value)
-
-
-@setting_type(is_text=True, is_list=True)
-def _quantile_cols(value: Any) -> tuple[str, ...] | None:
-    columns = names(value)
-    if columns and len(columns) not in (2, 3):
-        raise Needs("the columns (lower, median, upper) or (lower, upper)")
-    return columns
-
-
-@setting_type(is_list=True)
-def _bounds(value: Any) -> tuple[Limit, Limit]:
-    pair = (None, None) if value is None else value
-    if isinstance(pair, list | tuple) and len(pair) == 2:
-        sides = [float(side) if side in ("-inf", "inf") else side for side in pair]
-        low, high = _numbers(sides)
-        if declared.is_number(low) and declared.is_number(high) and low < high:
-            lowest, highest = (s if s is None or isinstance(s, str) else float(s) for s in sides)
-            # A lower limit of -inf is kept, since it says more than none: see `may_stop_at_zero`.
-            return lowest, None if highest == math.inf else highest
-    raise Needs(
-        "a lower and a higher limit, such as (0, None) or (0, 'seats'), or [0, null] in YAML"
-    )
-
-
-def _numbers(bounds: Sequence[Any]) -> tuple[float, float]:
-    """The limits that hold for every row: an infinity for a side that is open or names a column."""
-    lowest, highest = (
-        unbounded if side is None or (side and isinstance(side, str)) else side
-        for side, unbounded in zip(bounds, (-math.inf, math.inf), strict=True)
-    )
-    return lowest, highest
-
-
-@setting_type()
-def threshold_type(value: Any) -> float | str:
-    """Accept a number, which is returned as a float, or the name of a column."""
-    if isinstance(value, str) and value:
-        return value
-    if declared.is_number(value):
-        return float(value)
-    raise Needs("a number, or the name of a column")
 
 
 def _are_among(some: Iterable[str] | None, others: Iterable[str] | None) -> bool:
@@ -96,55 +43,113 @@ def _are_among(some: Iterable[str] | None, others: Iterable[str] | None) -> bool
 class Settings(Declared):
     """The settings of a fit, checked one by one and against each other on construction.
 
-    Each field states its default, its type and its meaning. docs/settings.md says more.
+    Each field states its default, its type and its meaning. After a change, run `make reference`.
     """
 
-    label_col: str = setting("label", declared.text, "the numeric column to cover")
-    feature_cols: tuple[str, ...] | None = setting(None, names, "the columns to learn from")
-    exclude_cols: tuple[str, ...] | None = setting(None, names, "columns not to learn from")
-    coverage: tuple[float, ...] = setting(0.9, _levels, "one level or a list")
-    method: str = setting("cqr", one_of(*METHODS), "the conformity score")
-    symmetric: bool = setting(True, declared.flag, "false calibrates each tail by itself")
-    learner: Any = setting("boosting", _learner, "what predicts the quantiles")
-    learner_params: dict[str, Any] | None = setting(None, declared.mapping, "the learner's options")
+    label_col: str = setting("label", declared.text, "The numeric column to cover.")
+    feature_cols: tuple[str, ...] | None = setting(
+        None, names, "The columns to learn from. By default they are all the usable ones."
+    )
+    exclude_cols: tuple[str, ...] | None = setting(None, names, "Columns not to learn from.")
+    coverage: tuple[float, ...] = setting(
+        0.9,
+        levels_type,
+        "The share of the labels that the intervals cover. A list gives several levels.",
+    )
+    method: str = setting("cqr", one_of(*METHODS), "The conformity score.")
+    symmetric: bool = setting(True, declared.flag, "False calibrates each tail by itself.")
+    learner: Any = setting(
+        "boosting",
+        learner_type,
+        "What predicts the quantiles: a built-in learner, a scikit-learn regressor or your own.",
+    )
+    learner_params: dict[str, Any] | None = setting(
+        None, declared.mapping, "The options of a built-in learner, such as `max_rounds`."
+    )
     quantile_cols: tuple[str, ...] | None = setting(
-        None, _quantile_cols, "another model's quantiles, in place of a learner"
+        None,
+        quantile_cols_type,
+        "Another model's (lower, median, upper) or (lower, upper), in place of a learner.",
     )
-    tune: str = setting("score", one_of(*OBJECTIVES), "how the band's quantiles are chosen")
-    train_fraction: float = setting(0.8, share, "the share of labelled rows that train")
+    tune: str = setting("score", one_of(*OBJECTIVES), "What chooses the two quantiles of a band.")
+    train_fraction: float = setting(
+        0.8,
+        share,
+        "The share that trains, of the labelled rows that are not held out. In a backtest it is "
+        "the share before the first window.",
+    )
     max_train_rows: int | None = setting(
-        None, whole(MIN_TRAINING_ROWS), "the most rows to train on, on the driver"
+        None,
+        whole(MIN_TRAINING_ROWS),
+        "The most rows that train on the driver. The default is a million, or as many as fit in "
+        "800 MB and in `spark.driver.maxResultSize`.",
     )
-    train_on: str = setting("driver", one_of("driver", "workers"), "where the learner trains")
-    num_workers: int | None = setting(None, whole(1), "the tasks that train on workers")
-    worker_timeout: int = setting(120, whole(1), "seconds to wait for a slot or a silent worker")
+    train_on: str = setting(
+        "driver",
+        one_of("driver", "workers"),
+        "Where the learner trains. Workers take every training row, for boosting or the network.",
+    )
+    num_workers: int | None = setting(
+        None,
+        whole(1),
+        "The tasks that train on workers. The default is every slot, but at most 8 without GPUs, "
+        "and 2 under Spark Connect.",
+    )
+    worker_timeout: int = setting(
+        120, whole(1), "How many seconds to wait for slots, or for a silent worker."
+    )
     key_cols: tuple[str, ...] | None = setting(
-        None, names, "what names a row, or ties rows together"
+        None, names, "The columns that name a row, or that tie rows together, as a customer does."
     )
-    time_col: str | None = setting(None, declared.text, "the time, if later rows are to be scored")
-    group_cols: tuple[str, ...] | None = setting(None, names, "coverage holds within each group")
-    confidence: float | None = setting(None, share, "the chance that this model reaches coverage")
+    time_col: str | None = setting(
+        None,
+        declared.text,
+        "A date, a time or a number. Set it if the rows to score come after the history.",
+    )
+    group_cols: tuple[str, ...] | None = setting(
+        None, names, "Coverage holds within each group of rows that are equal in these columns."
+    )
+    confidence: float | None = setting(
+        None, share, "The chance that this very model reaches `coverage`. It widens the intervals."
+    )
     bounds: tuple[Limit, Limit] = setting(
-        (None, None), _bounds, "known limits of the label: numbers or columns"
+        (None, None),
+        bounds_type,
+        "Known limits of the label, each a number or a column, such as `(0, 'seats')`. Without a "
+        "lower one, a label that is never negative gets 0.",
     )
-    output_prefix: str = setting("", declared.text, "put before each new column's name")
-    seed: int = setting(0, whole(0), "decides the split and the learner's randomness")
+    output_prefix: str = setting("", declared.text, "It is put before each new column's name.")
+    seed: int = setting(0, whole(0), "It decides the split and the learner's random choices.")
     point_col: str | None = setting(
-        None, declared.text, "your own model's prediction, made without these rows' labels"
+        None,
+        declared.text,
+        "Your own model's prediction, made without these rows' labels. The learner learns its "
+        "error.",
     )
     calibration: str = setting(
-        "auto", one_of("auto", "backtest", "split"), "auto is backtest with time_col and a learner"
+        "auto",
+        one_of("auto", "backtest", "split"),
+        "`auto` is a backtest if there are a `time_col` and a learner, and else a split.",
     )
     horizon: str | float | None = setting(
-        None, horizon_type, "how far ahead rows are scored, such as '7 days'"
+        None,
+        horizon_type,
+        "How far ahead rows are scored, such as `7 days`, or a number if the time is one. By "
+        "default it is a quarter of the backtest's span.",
     )
     series_cols: tuple[str, ...] | None = setting(
-        None, names, "what names a series, which is forecast from its own past"
+        None, names, "The columns that name a series. Each series is forecast from its own past."
     )
-    quantiles: tuple[float, ...] | None = setting(None, _levels, "one-sided bounds to add")
-    distribution: bool = setting(False, declared.flag, "allow probability_above")
-    total_cols: tuple[str, ...] | None = setting(None, names, "what names a bundle, for totals")
-    weight_col: str | None = setting(None, declared.text, "how much each row counts")
+    quantiles: tuple[float, ...] | None = setting(
+        None, levels_type, "One-sided bounds to add: 0.95 gives the column `quantile_95`."
+    )
+    distribution: bool = setting(False, declared.flag, "True allows `probability_above`.")
+    total_cols: tuple[str, ...] | None = setting(
+        None, names, "The columns that name a bundle of rows, whose sum `totals` covers."
+    )
+    weight_col: str | None = setting(
+        None, declared.text, "How much each row counts. Coverage is then a share of the weight."
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -176,6 +181,8 @@ class Settings(Declared):
             self.learner == "auto" and not self.make_learner().learners
         ):
             require("torch", extra="torch")
+        if not self.quantile_cols:  # Every learner's trials use LightGBM.
+            require_lightgbm()
 
     def check_threshold(self, threshold: float | str | None) -> None:
         """Refuse a `threshold` if the model with these settings has no distribution."""
@@ -319,7 +326,7 @@ class Settings(Declared):
     @property
     def rule(self) -> Rule:
         """The conformity score's rule as the settings give it, before any rows are seen."""
-        lowest, highest = _numbers(self.bounds)
+        lowest, highest = fixed_limits(self.bounds)
         return Rule(self.method, self.symmetric, lowest=lowest, highest=highest)
 
     @property
@@ -355,6 +362,19 @@ class Settings(Declared):
             del columns[PREDICTION.name()]
         return columns
 
+    def differences(self, values: Mapping[str, Any]) -> list[str]:
+        """The names of those `values` that differ from these settings in their normal form."""
+
+        def plain(value: Any) -> str:
+            return json.dumps(value, sort_keys=True, default=lambda _: CUSTOM)
+
+        kinds = self.types()
+        normal = {
+            n: v if v is None and n != "bounds" else declared.checked(n, v, kinds[n])
+            for n, v in values.items()
+        }
+        return [n for n, value in normal.items() if plain(value) != plain(getattr(self, n))]
+
     def to_plain(self) -> dict[str, Any]:
         """Return the settings as JSON values. A custom learner needs pickle, and is only named."""
         values = {name: getattr(self, name) for name in self.names()}
@@ -369,20 +389,33 @@ class Settings(Declared):
 class GateSettings(Declared):
     """The settings of an evaluation, and of the test that fails low coverage."""
 
-    tolerance: float = setting(0.01, declared.share_or_zero, "the shortfall that is forgiven")
-    false_alarm_rate: float = setting(0.01, share, "the most often that a sound model fails")
-    period: str = setting("auto", one_of("auto", "day", "week", "month"), "the report's time step")
-
-
-@setting_type(is_text=True)
-def _batch_id(value: Any) -> str:
-    return str(value) if isinstance(value, int | date) else declared.text(value)
+    tolerance: float = setting(
+        0.01, declared.share_or_zero, "The share of the rows whose misses are forgiven."
+    )
+    false_alarm_rate: float = setting(
+        0.01, share, "The most often that a sound model fails, over all its levels."
+    )
+    period: str = setting(
+        "auto",
+        one_of("auto", "day", "week", "month"),
+        "The step of the report's coverage over time.",
+    )
 
 
 @dataclass(frozen=True)
 class AdaptSettings(Declared):
     """The settings of a recalibration."""
 
-    adapt: bool = setting(False, declared.flag, "remember earlier batches, and make up for misses")
-    adapt_step: float = setting(0.25, share, "the share of a shortfall that is made up each time")
-    batch_id: str | None = setting(None, _batch_id, "names the batch, so that it counts only once")
+    adapt: bool = setting(
+        False,
+        declared.flag,
+        "Remember earlier batches, and make up for their misses. `nightly` does so by default.",
+    )
+    adapt_step: float = setting(
+        0.25, share, "The share of a batch's shortfall by which the working level moves."
+    )
+    batch_id: str | None = setting(
+        None,
+        batch_id_type,
+        "It names the batch, so that a rerun with a few more rows takes its place.",
+    )

@@ -28,11 +28,16 @@ LAYERS = [
         "discovery",
         "autologging",
     },
-    {"kernel_cache"},
+    {"kernel_cache", "live_line"},
     {"lookup"},
-    *({name} for name in ("data", "spark", "conformal", "learners", "settings", "transforms")),
-    *({name} for name in ("diagnostics", "saved", "lake", "report", "workflows", "study")),
-    {"stage_storage", "model", "estimator", "tracking", "night"},
+    *({name} for name in ("data", "spark", "conformal", "learners")),
+    {"setting_types", "settings"},
+    *(
+        {name}
+        for name in ("transforms", "diagnostics", "saved", "lake", "report", "workflows", "study")
+    ),
+    {"setting_params", "keywords", "stage_storage"},
+    {"model", "estimator", "evaluator", "tracking", "night"},
     {"commands"},
     {"cli", "__main__", "__init__"},
 ]
@@ -50,7 +55,7 @@ def test_public_names():
     assert set(cqrspark.__all__) == {
         *("ConformalQuantileModel", "ConformalQuantileRegressor", "compare", "__version__"),
         *("CqrSparkError", "DataError", "MissingDependencyError", "ModelError", "SettingsError"),
-        *("WorkerError", "Report", "Comparison", "nightly"),
+        *("WorkerError", "Report", "Comparison", "nightly", "IntervalEvaluator"),
     }
     assert all(hasattr(cqrspark, name) for name in cqrspark.__all__)
     assert set(lake.__all__) == {"Source", "get_spark", "read_table", "write_table"}

@@ -27,7 +27,7 @@ NAMES = [name for kind in KINDS for name in kind.names()]
         ({"quantile_cols": ["a"]}, "lower, median, upper"),
         ({"group_cols": ["LABEL"]}, "holds the label"),
         ({"group_cols": "store", "key_cols": "store"}, "finer key"),
-        ({"train_on": "workers"}, "Only learner='network'"),
+        ({"train_on": "workers", "learner": "forest"}, "'boosting' and 'network' can train"),
         ({"learner_params": {"num_leafs": 3}}, "Did you mean 'num_leaves'"),
         ({"learner_params": {"num_leaves": 1000}}, "from 2 to 256"),
         ({"learner": "auto", "learner_params": {"forrest": False}}, "Did you mean 'forest'"),
@@ -39,7 +39,7 @@ def test_bad_settings_are_refused_with_a_remedy(given, message):
 
 
 def test_null_values_stay_as_typed():
-    job = Job.load([], ["input_options.null_values=9999.00,NULL,00"], {})
+    job = Job.load("fit", [], ["input_options.null_values=9999.00,NULL,00"], {})
     assert job.io.input_options == {"null_values": ["9999.00", "NULL", "00"]}
 
 
@@ -64,7 +64,7 @@ def test_null_values_stay_as_typed():
     ],
 )
 def test_an_assignment_is_read_by_its_settings_type(assignment, expected):
-    assert list(Job.load([], [assignment], {}).given.values()) == [expected]
+    assert list(Job.load("fit", [], [assignment], {}).given.values()) == [expected]
 
 
 @pytest.mark.parametrize(
@@ -99,7 +99,7 @@ def test_flags_beat_assignments_which_beat_files(tmp_path):
     )
     assignments = ["seed=2", "label_col=b", "bounds=(0, None)", "key_cols=no,2020", "where=a: b"]
     assignments += ["learner_params.num_leaves=9", "input_options.delimiter=,"]
-    job = Job.load([str(file)], assignments, {"label_col": "c"})
+    job = Job.load("fit", [str(file)], assignments, {"label_col": "c"})
     found = job.settings
     assert (found.label_col, found.seed, found.max_train_rows, found.time_col) == (
         "c",
@@ -131,7 +131,7 @@ BOMB = "a0: &a0 [x]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i},' * 9}]\n" for 
 def test_hostile_files_are_refused(tmp_path, text, message):
     (tmp_path / "job.yaml").write_text(text)
     with pytest.raises(SettingsError, match=message):
-        Job.load([str(tmp_path / "job.yaml")], [], {})
+        Job.load("fit", [str(tmp_path / "job.yaml")], [], {})
 
 
 fragments = st.sampled_from(
@@ -162,12 +162,12 @@ def test_any_file_or_assignment_loads_or_gets_a_message(tmp_path_factory, name, 
         ([], [f"{name}.x={value}"]),
     ):
         with contextlib.suppress(CqrSparkError):
-            assert Job.load(files, assignments, {}).settings.coverage
+            assert Job.load("fit", files, assignments, {}).settings.coverage
 
 
 @pytest.mark.parametrize("file", sorted((ROOT / "conf").glob("*.yaml")), ids=lambda file: file.name)
 def test_shipped_settings_load(file):
-    assert Job.load([str(file)], [], {}).io.input
+    assert Job.load("fit", [str(file)], [], {}).io.input
 
 
 def test_every_setting_is_documented():

@@ -157,6 +157,9 @@ def _held_back(job: Job, report: Report | None) -> bool:
 
 def _publish_model(job: Job, model: ConformalQuantileModel, report: Report | None) -> list[str]:
     # MLflow comes first: if it fails, the stored model is still the one that wrote the output.
-    uri = tracking.log_model(model, report) if job.io.mlflow_experiment else None
-    saved = [save_model(job, model, job.io.model)] if job.io.model else []
-    return [*saved, f"Logged to MLflow as {uri}"] if uri else saved
+    io, logged = job.io, []
+    if io.mlflow_experiment:
+        uri = tracking.log_model(model, report, registered_model=io.registered_model)
+        logged += [f"Registered as {io.registered_model}"] if io.registered_model else []
+        logged.append(f"Logged to MLflow as {uri}")
+    return [save_model(job, model, io.model), *logged] if io.model else logged

@@ -27,25 +27,26 @@ from cqrspark.estimator import ConformalQuantileRegressor
 from cqrspark.lake.csv.cells import CsvOptions
 from cqrspark.lake.location import READ_FORMATS, WRITE_FORMATS
 from cqrspark.lake.writing.plan import MODES
-from cqrspark.settings import AdaptSettings, GateSettings, Settings, threshold_type
+from cqrspark.setting_types import threshold_type
+from cqrspark.settings import AdaptSettings, GateSettings, Settings
 from cqrspark.study.design import StudySettings
 
 
-@setting_type()
+@setting_type("Mapping[str, Any]")
 def _options(value: Any) -> dict[str, Any]:
     options = mapping(value)
     redaction.remember(options)
     return options
 
 
-@setting_type(is_text=True)
+@setting_type("str | PathLike[str]", is_text=True)
 def _path(value: Any) -> str:
     if not isinstance(value, str | os.PathLike) or not str(value).strip() or "\0" in str(value):
         raise Needs("a path or a table's name")
     return os.fspath(value)
 
 
-@setting_type(is_text=True)
+@setting_type("str | date | float", is_text=True)
 def _as_of(value: Any) -> Any:
     """What it has to be depends on `time_col`, so the night checks the rest."""
     if not (isinstance(value, str | date) or declared.is_number(value)):
@@ -57,33 +58,102 @@ def _as_of(value: Any) -> Any:
 class JobSettings(Declared):
     """The settings that only commands have: what they read, and where and how they write."""
 
-    input: str | None = setting(None, _path, "a file, a directory or a catalog table")
-    input_format: str | None = setting(None, one_of(*READ_FORMATS), "where it cannot be seen")
-    input_options: dict[str, Any] | None = setting(None, _options, "for the reader")
-    where: str | None = setting(None, text, "a SQL condition on the input")
-    score_input: str | None = setting(None, _path, "what `run` scores, if not the input")
-    score_where: str | None = setting(None, text, "a SQL condition on what `run` scores")
-    model: str | None = setting(None, _path, "the model's directory")
-    version: str | None = setting(None, text, "the id of a kept model, in place of the current one")
-    keep_models: int | None = setting(None, whole(1), "the versions that a model's directory keeps")
-    trust_code: bool = setting(False, flag, "allow a model with a custom learner")
-    output: str | None = setting(None, _path, "where the result goes")
-    output_format: str | None = setting(None, one_of(*WRITE_FORMATS), "if not Parquet")
-    output_options: dict[str, Any] | None = setting(None, _options, "for the writer")
-    mode: str = setting("error", one_of(*MODES), "what to do if the output exists")
-    partition_by: tuple[str, ...] | None = setting(None, names, "the output's partition columns")
-    replace_where: str | None = setting(None, text, "with overwrite, the one slice to replace")
-    allow_empty: bool = setting(False, flag, "let an empty input wipe what it replaces")
-    keys_only: bool = setting(False, flag, "write only the keys and the new columns")
-    threshold: float | str | None = setting(None, threshold_type, "add probability_above this")
-    test_fraction: float | None = setting(None, declared.share_or_zero, "rows held out to evaluate")
-    gate: bool = setting(False, flag, "publish nothing on low held-out coverage, or on drift")
-    report: str | None = setting(None, _path, "where report.html and report.json go")
-    as_of: Any = setting(None, _as_of, "the first time that `nightly` scores; by default today")
-    history: str | None = setting(None, _path, "the table that gains rows each night")
-    refit: str = setting("auto", one_of("auto", "never", "always"), "when `nightly` fits again")
-    mlflow_experiment: str | None = setting(None, text, "log the fit to this MLflow experiment")
-    spark_conf: dict[str, Any] | None = setting(None, _options, "for a Spark that a command starts")
+    input: str | None = setting(None, _path, "A file, a directory or a catalog table.")
+    input_format: str | None = setting(
+        None, one_of(*READ_FORMATS), "The input's format, where it cannot be recognized."
+    )
+    input_options: dict[str, Any] | None = setting(
+        None, _options, "Options for Spark's reader, or for a CSV file."
+    )
+    where: str | None = setting(None, text, "A SQL condition on the input.")
+    score_input: str | None = setting(
+        None, _path, "What `run` and `nightly` score, if it is not the input."
+    )
+    score_where: str | None = setting(
+        None,
+        text,
+        "A SQL condition on the rows to score. With it or with `score_input`, `where` does not "
+        "apply to them.",
+    )
+    model: str | None = setting(None, _path, "The model's directory.")
+    version: str | None = setting(
+        None, text, "The id of a kept model, to open in place of the current one."
+    )
+    keep_models: int | None = setting(
+        None,
+        whole(1),
+        "How many versions the model's directory keeps. The default is 14 for `nightly`, and else "
+        "one, or as many as it keeps already.",
+    )
+    trust_code: bool = setting(
+        False, flag, "Allow a model with a custom learner, whose pickle can run any code."
+    )
+    output: str | None = setting(
+        None,
+        _path,
+        "The table to write. For `recalibrate` it is the new model's directory, and for `compare` "
+        "a folder. Without it, `nightly` merges into its input.",
+    )
+    output_format: str | None = setting(
+        None,
+        one_of(*WRITE_FORMATS),
+        "The format of a new output. By default a path is Parquet, and a catalog table takes its "
+        "catalog's format.",
+    )
+    output_options: dict[str, Any] | None = setting(None, _options, "Options for Spark's writer.")
+    mode: str = setting("error", one_of(*MODES), "What to do if the output exists.")
+    partition_by: tuple[str, ...] | None = setting(None, names, "The output's partition columns.")
+    replace_where: str | None = setting(
+        None, text, "With `overwrite`, a SQL condition for the one slice to replace."
+    )
+    allow_empty: bool = setting(False, flag, "Let an empty input wipe what it replaces.")
+    keys_only: bool = setting(
+        False, flag, "Write only `key_cols`, `partition_by` and the new columns."
+    )
+    threshold: float | str | None = setting(
+        None, threshold_type, "A number or a column. Scoring then adds `probability_above`."
+    )
+    test_fraction: float | None = setting(
+        None,
+        declared.share_or_zero,
+        "The share of the rows that is held out to measure coverage: the latest ones, with "
+        "`time_col`. The default is 0.2, but `fit` holds none out without `gate` or `report`.",
+    )
+    gate: bool = setting(
+        False,
+        flag,
+        "Publish and write nothing if held-out coverage is too low, or if the rows to score have "
+        "drifted. `nightly` stops only for a feature that has broken.",
+    )
+    report: str | None = setting(
+        None,
+        _path,
+        "A folder for `report.html` and `report.json`, or for a night's `history.html`.",
+    )
+    as_of: Any = setting(
+        None, _as_of, "The first time that `nightly` scores. By default it is the start of today."
+    )
+    history: str | None = setting(None, _path, "The table that gains rows each night.")
+    refit: str = setting(
+        "auto",
+        one_of("auto", "never", "always"),
+        "When `nightly` fits again. `always` tries that on every night with new labels.",
+    )
+    mlflow_experiment: str | None = setting(None, text, "Log each fit to this MLflow experiment.")
+    registered_model: str | None = setting(
+        None,
+        text,
+        "With `mlflow_experiment`, register each logged model under this name, such as "
+        "`main.sales.delivery`.",
+    )
+    spark_conf: dict[str, Any] | None = setting(
+        None, _options, "Spark's settings, for a Spark that the command starts itself."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.registered_model and not self.mlflow_experiment:
+            raise SettingsError("registered_model needs mlflow_experiment. Name an experiment.")
 
 
 KINDS = (Settings, JobSettings, GateSettings, AdaptSettings, StudySettings)
@@ -95,6 +165,7 @@ class Job:
     """The settings of one run of a command.
 
     Attributes:
+        command: The command's name.
         given: The settings that the user gave, of every kind, as they were given.
         io: The `JobSettings` among them, checked and with their defaults.
         verbose: Whether Spark's own log is shown.
@@ -102,6 +173,7 @@ class Job:
             serves a model that has no backtest.
     """
 
+    command: str
     given: dict[str, Any]
     io: JobSettings
     verbose: bool
@@ -110,20 +182,20 @@ class Job:
     @classmethod
     def load(
         cls,
+        command: str,
         files: Sequence[str],
         assignments: Sequence[str],
         flags: Mapping[str, Any],
         verbose: bool = False,
-        is_nightly: bool = False,
     ) -> "Job":
         """Gather the settings, and raise a `SettingsError` if any is unknown or malformed.
 
         Args:
+            command: The command's name.
             files: The paths of YAML files. A later one overrides an earlier one.
             assignments: The KEY=VALUE texts of `--set`, which override the files.
             flags: The other flags' values by their settings' names, which override both.
             verbose: Whether Spark's own log is shown.
-            is_nightly: Whether the command is `nightly`.
         """
         given: dict[str, Any] = {}
         for file in files:
@@ -132,10 +204,10 @@ class Job:
             _assign(given, assignment)
         given.update(flags)
         declared.refuse_unknown(given, list(_TYPES))
-        horizon = given.pop("horizon", None) if is_nightly else None
+        horizon = given.pop("horizon", None) if command == "nightly" else None
         if horizon is not None:
             horizon = declared.checked("horizon", horizon, _TYPES["horizon"])
-        job = cls(given, JobSettings.of(_only(given, JobSettings)), verbose, horizon)
+        job = cls(command, given, JobSettings.of(_only(given, JobSettings)), verbose, horizon)
         for kind in KINDS:
             kind.of(_only(given, kind))
         return job

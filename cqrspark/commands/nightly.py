@@ -14,9 +14,11 @@ from cqrspark.lake.csv.column_use import ColumnUse
 from cqrspark.lake.csv.reader import CsvReader
 from cqrspark.lake.files.documents import document_folder
 from cqrspark.lake.reading import Source
+from cqrspark.live_line import shown
 from cqrspark.night import NightPlan, NightResult
 from cqrspark.report.history_page import PAGE
 from cqrspark.settings import AdaptSettings, GateSettings, Settings
+from cqrspark.spark.job_descriptions import described
 from cqrspark.warning import warn
 
 # A model's directory keeps two weeks of nights.
@@ -51,9 +53,10 @@ def nightly(**settings: Any) -> NightResult:
         DataError: A table cannot be read or written, or another run is at work on the model.
         ModelError: The saved model cannot be used, or was replaced during the night.
     """
-    job = Job.load([], [], {k: v for k, v in settings.items() if v is not None}, is_nightly=True)
+    job = Job.load("nightly", [], [], {k: v for k, v in settings.items() if v is not None})
     _check(job)
-    return _run(session_for(job), job)
+    with described(spark := session_for(job), job.command), shown():
+        return _run(spark, job)
 
 
 def command(job: Job) -> tuple[str, int]:
@@ -129,5 +132,5 @@ def _run(spark: SparkSession, job: Job) -> NightResult:
     night = NightResult.of_running(plan)
     for each in (*night.caught_up, night) if io.mlflow_experiment else ():
         if each.has_new_learner:
-            tracking.log_model(each.model)
+            tracking.log_model(each.model, registered_model=io.registered_model)
     return night

@@ -43,7 +43,7 @@ def run_command(
         from cqrspark.commands.job import Job
 
         with console():
-            job = Job.load(files, assignments, flags, verbose, is_nightly=command == "nightly")
+            job = Job.load(command, files, assignments, flags, verbose)
             module = import_module(f"cqrspark.commands.{_MODULES.get(command, command)}")
             summary, code = getattr(module, _FUNCTIONS.get(command, command))(job)
         print(redact(summary))

@@ -19,6 +19,7 @@ from cqrspark.lake.local_session import check_java, get_spark, has_own_spark
 from cqrspark.lake.location import table_format_at
 from cqrspark.progress import step
 from cqrspark.spark import runtime
+from cqrspark.spark.job_descriptions import described
 from cqrspark.warning import warn
 
 # A small table never repays the JVM's optimizing compiler, which keeps a core busy.
@@ -30,11 +31,13 @@ _QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m"
 def spark_for(job: Job) -> Iterator[SparkSession]:
     """Yield the job's session. It is stopped afterwards, unless it was active or is Databricks'."""
     if runtime.active_session() or runtime.on_databricks():
-        yield session_for(job)
+        with described(spark := session_for(job), job.command):
+            yield spark
         return
     spark = _start(job) if has_own_spark() or job.verbose else _start_quietly(job)
     try:
-        yield spark
+        with described(spark, job.command):
+            yield spark
     finally:
         with suppress(Exception):  # A dead session must not hide the error that killed it.
             spark.stop()

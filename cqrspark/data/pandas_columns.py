@@ -56,7 +56,7 @@ def _field(struct: Any, path: str) -> list[Any]:
 
 
 def pandas_column(frame: pd.DataFrame, name: str, role: str = "an input of the model") -> pd.Series:
-    """The one column of this name, in any case. A categorical one becomes its plain values.
+    """The one column of this name, in any case. One of codes or views becomes its plain values.
 
     Raises `DataError`, which names the `role`, if there is none. Several are an error too.
     """
@@ -67,6 +67,8 @@ def pandas_column(frame: pd.DataFrame, name: str, role: str = "an input of the m
         hint = suggestion(name, map(str, frame.columns))
         raise DataError(f"The frame has no column {name!r} ({role}). {hint}")
     series = frame[matches[0]]
+    if str(getattr(series.dtype, "pyarrow_dtype", "")).startswith(("dictionary", "string_view")):
+        return pd.Series(pa.array(series).to_pylist(), series.index, object, series.name)
     return series.astype(object) if isinstance(series.dtype, pd.CategoricalDtype) else series
 
 

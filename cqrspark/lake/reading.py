@@ -17,6 +17,7 @@ from cqrspark.lake.csv.reader import CsvReader
 from cqrspark.lake.csv.spellings import TypedCells
 from cqrspark.lake.location import Location
 from cqrspark.spark import compat
+from cqrspark.spark.job_descriptions import described
 from cqrspark.warning import warn
 
 
@@ -51,7 +52,19 @@ class Source:
 
 def frame_and_facts(rows: DataFrame | Source) -> tuple[DataFrame, dict[str, Any] | None]:
     """Return the DataFrame of either kind of input, and `Source.facts` if it is a `Source`."""
-    return (rows.frame, rows.facts) if isinstance(rows, Source) else (rows, None)
+    if isinstance(rows, Source):
+        return rows.frame, rows.facts
+    refuse_stream(rows)
+    return rows, None
+
+
+def refuse_stream(frame: DataFrame) -> None:
+    """Raise `DataError` for a streaming DataFrame, whose rows cannot be counted or read twice."""
+    if getattr(frame, "isStreaming", False) is True:
+        raise DataError(
+            "This is a stream, and only transform and probability_above take one. Read the table "
+            "with spark.read, or make this call for each batch inside foreachBatch."
+        )
 
 
 def read_table(
@@ -92,7 +105,8 @@ def read_table(
         MissingDependencyError: The session lacks Delta or Iceberg.
     """
     use = ColumnUse.of(used_by).with_kinds(kinds or {})
-    return read_source(spark, source, format, where, options, use, CsvReader())
+    with described(spark, "read_table"):
+        return read_source(spark, source, format, where, options, use, CsvReader())
 
 
 def read_source(

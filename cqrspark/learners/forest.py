@@ -41,26 +41,26 @@ class Forest(Declared):
     """The options of `learner="forest"`.
 
     The model holds at most n_estimators * max_leaf_nodes * max_samples_leaf labels.
-
-    Attributes:
-        n_estimators: The number of trees.
-        max_leaf_nodes: The most leaves in a tree.
-        max_samples_leaf: The most labels that a leaf keeps.
-        min_samples_leaf: The fewest rows in a leaf. By default a quick trial chooses it.
-        max_features: The share of the columns tried at a split. By default it is 2 / √columns.
-        max_rows: More training rows than this are sampled.
-        extra_trees: Whether to grow extremely randomized trees, or else a bootstrapped forest.
-        warp: Whether a skewed label may be transformed for training.
     """
 
-    n_estimators: int = setting(100, whole(1, 5000))
-    max_leaf_nodes: int = setting(16_384, whole(2, 2**20))
-    max_samples_leaf: int = setting(3, whole(1, 256))
-    min_samples_leaf: int | None = setting(None, whole(1, 10**9))
-    max_features: float | None = setting(None, number(0.001, 1))
-    max_rows: int = setting(200_000, whole(10, 10**9))
-    extra_trees: bool = setting(True, flag)
-    warp: bool = setting(True, flag)
+    n_estimators: int = setting(100, whole(1, 5000), "The number of trees.")
+    max_leaf_nodes: int = setting(16_384, whole(2, 2**20), "The most leaves in a tree.")
+    max_samples_leaf: int = setting(3, whole(1, 256), "The most labels that a leaf keeps.")
+    min_samples_leaf: int | None = setting(
+        None,
+        whole(1, 10**9),
+        "The fewest rows in a leaf. By default a quick trial picks 1, 5 or 25.",
+    )
+    max_features: float | None = setting(
+        None,
+        number(0.001, 1),
+        "The share of the columns tried at a split. By default it is 2 / √columns.",
+    )
+    max_rows: int = setting(200_000, whole(10, 10**9), "More training rows than this are sampled.")
+    extra_trees: bool = setting(True, flag, "False grows the paper's bootstrapped forest.")
+    warp: bool = setting(
+        True, flag, "Whether a skewed label may be learned as its square root or its log."
+    )
 
     def train(
         self, data: TrainingSet, grid: QuantileGrid, context: TrainingContext = ALONE

@@ -27,15 +27,12 @@ _TOLERANCE = 1e-7
 
 @dataclass(frozen=True)
 class Linear(Declared):
-    """The options of `learner="linear"`.
+    """The options of `learner="linear"`."""
 
-    Attributes:
-        penalty: The strength of the ridge on the standardized features.
-        max_iterations: The most iterations of L-BFGS.
-    """
-
-    penalty: float = setting(2.0, number(1e-6, 1e12))
-    max_iterations: int = setting(100, whole(1, 100_000))
+    penalty: float = setting(
+        2.0, number(1e-6, 1e12), "The strength of the ridge on the standardized features."
+    )
+    max_iterations: int = setting(100, whole(1, 100_000), "The most iterations of L-BFGS.")
 
     def train(
         self, data: TrainingSet, grid: QuantileGrid, context: TrainingContext = ALONE

@@ -4,7 +4,7 @@ On the driver there is one share, and nothing here copies or sends a row.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,8 @@ def _joined(parts: list[TrainingSet]) -> TrainingSet:
     if len(parts) == 1:
         return parts[0]
     names = [name for name in ROW_ARRAYS if getattr(parts[0], name) is not None]
-    return replace(parts[0], **{n: np.concatenate([getattr(p, n) for p in parts]) for n in names})
+    arrays: Any = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    return replace(parts[0], **arrays)
 
 
 class Units(NamedTuple):
@@ -54,11 +55,11 @@ class Units(NamedTuple):
 
     Attributes:
         draws: (rows,), the place of each row's unit in a random order.
-        count: The number of units in all the shares.
+        total: The number of units in all the shares.
     """
 
     draws: np.ndarray
-    count: int
+    total: int
 
     @classmethod
     def of(cls, data: TrainingSet, communicator: Communicator) -> "Units":

@@ -58,6 +58,17 @@ def uncounted_keys(model: ModelContents) -> str:
     )
 
 
+def in_one_line(model: ModelContents, model_id: str) -> str:
+    """Return the model's `repr`: its id, and its settings apart from most that are the default."""
+    settings = model.settings
+    shown = (
+        f"{each.name}={getattr(settings, each.name)!r}"
+        for each in settings.declarations()
+        if each.name in ("label_col", "coverage") or getattr(settings, each.name) != each.default
+    )
+    return f"ConformalQuantileModel(id={model_id!r}, {', '.join(shown)})"
+
+
 def describe(model: ModelContents, model_id: str) -> str:
     """Return the text that `print(model)` shows. A line with nothing to say is left out."""
     settings, facts, calibration = model.settings, model.facts, model.calibration

@@ -109,6 +109,14 @@ class ModelContents:
         """The settings that it was fitted with."""
         return Settings.of(settings_of_format_1(self.plain_settings))
 
+    @property
+    def input_cols(self) -> list[str]:
+        """The columns that scoring reads: the features', the groups' and the weight."""
+        settings, features = self.settings, self.source.encoding.features
+        names = [*(f.column for f in features), *(settings.group_cols or ()), settings.weight_col]
+        by_lower = {name.lower(): name for name in reversed(names) if name}
+        return [*dict.fromkeys(by_lower[name.lower()] for name in names if name)]
+
     @cached_property
     def calibrated(self) -> dict[str, Any]:
         """All that the calibrators stored, by name."""

@@ -15,6 +15,7 @@ from pyspark.sql import SparkSession
 
 from cqrspark.errors import SettingsError, first_line
 from cqrspark.spark import compat, runtime
+from cqrspark.spark.job_descriptions import described
 from cqrspark.spark.memory import memory_of_task
 
 # With more tasks than this, a learner spends its time on exchanging sums.
@@ -87,7 +88,7 @@ def _probe(spark: SparkSession, tasks: int, timeout: int) -> Slots:
 
     def run() -> None:
         try:
-            with runtime.tagged_jobs(spark, tag):
+            with runtime.tagged_jobs(spark, tag), described(spark, "fit: Finding the workers"):
                 stage = spark.range(tasks, numPartitions=tasks)
                 reports = stage.mapInArrow(_report_memory, "memory long", barrier=True)
                 outcome.set_result(min(row.memory for row in reports.collect()))

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 import pyarrow as pa
 import pyspark
+from pyspark.errors import PySparkException
 from pyspark.ml import Pipeline
 from pyspark.ml.tuning import CrossValidator
 from pyspark.sql import DataFrame, SparkSession
@@ -75,7 +76,20 @@ def fold_columns() -> list[str]:
 
 def has_arrow_udf(spark: SparkSession) -> bool:
     """Whether `F.arrow_udf` works, which needs Spark 4.1 on both the client and the server."""
-    return hasattr(F, "arrow_udf") and _release(spark.version) >= (4, 1)
+    if not hasattr(F, "arrow_udf"):
+        return False
+    version = unless_in_pipeline(lambda: spark.version)
+    return version is None or _release(version) >= (4, 1)  # Pipelines came with Spark 4.1.
+
+
+def unless_in_pipeline(ask: Callable[[], T]) -> T | None:
+    """The server's answer, or None inside a Declarative Pipeline's query, which may not ask."""
+    try:
+        return ask()
+    except PySparkException as refusal:
+        if "ATTEMPT_ANALYSIS_IN_PIPELINE_QUERY_FUNCTION" not in str(refusal):
+            raise
+        return None
 
 
 def version_option(spark: SparkSession, table_format: str | None) -> str:

@@ -1,10 +1,13 @@
 """The session: classic or Connect, its settings, which may be refused, and its jobs."""
 
 import os
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 from pyspark.sql import SparkSession
+
+_conf_locks: dict[str, threading.RLock] = {}
 
 
 def is_connect(spark: SparkSession) -> bool:
@@ -35,21 +38,28 @@ def conf(spark: SparkSession, name: str, default: str = "") -> str:
 
 @contextmanager
 def temporary_conf(spark: SparkSession, settings: dict[str, str]) -> Iterator[bool]:
-    """Apply settings inside the block and then restore the user's. Yields False if refused."""
-    earlier: dict[str, str] = {}
-    try:
+    """Apply settings inside the block and then restore the user's. Yields False if refused.
+
+    All threads share a session's settings, so a thread that wants one of these waits its turn.
+    """
+    with ExitStack() as stack:
+        for name in sorted(settings):
+            stack.enter_context(_conf_locks.setdefault(name, threading.RLock()))
+        applied = 0
         with suppress(Exception):
             for name, value in settings.items():
                 before = conf(spark, name)
                 spark.conf.set(name, value)
-                earlier[name] = before
-        yield len(earlier) == len(settings)
-    finally:
-        for name, before in earlier.items():
-            if before:
-                spark.conf.set(name, before)
-            else:
-                spark.conf.unset(name)
+                stack.callback(_restore, spark, name, before)
+                applied += 1
+        yield applied == len(settings)
+
+
+def _restore(spark: SparkSession, name: str, before: str) -> None:
+    if before:
+        spark.conf.set(name, before)
+    else:
+        spark.conf.unset(name)
 
 
 def is_local(spark: SparkSession) -> bool:
@@ -69,7 +79,8 @@ def tagged_jobs(spark: SparkSession, tag: str) -> Iterator[None]:
     try:
         yield
     finally:
-        remove(tag)
+        with suppress(KeyError):  # An inner block may have had the same tag.
+            remove(tag)
 
 
 def cancel_jobs(spark: SparkSession, tag: str) -> None:

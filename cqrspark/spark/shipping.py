@@ -33,6 +33,11 @@ def shipped(spark: SparkSession, value: Any, remedy: str = _SMALLER_MODEL) -> An
     return _InClosure(payload)
 
 
+def scope_of(spark: SparkSession) -> object:
+    """What a handle is good for. Each batch of a stream has a new session of the same context."""
+    return _InClosure if runtime.is_connect(spark) else spark.sparkContext
+
+
 class _InClosure:
     _latest: tuple[str, Any] = ("", None)
 

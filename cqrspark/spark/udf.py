@@ -8,11 +8,13 @@ import pandas as pd
 import pyarrow as pa
 from pyspark.sql import Column, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 from cqrspark.data.batch import Batch
 from cqrspark.spark import compat, worker_tuning
 
 BatchFunction = Callable[[Any, Batch], Mapping[str, np.ndarray]]
+_TYPES = {t.typeName(): t() for t in (T.BooleanType, T.ByteType, T.LongType, T.DoubleType)}
 
 
 def batch_column(
@@ -32,7 +34,7 @@ def batch_column(
             (rows,) for each output, in which NaN becomes null.
         handle: The value, as `shipping.shipped` returns it.
         inputs: Spark's columns, under the names that the function's batch is to have.
-        outputs: The struct's fields, each with its SQL type.
+        outputs: The struct's fields, each with its type: boolean, byte, long or double.
     """
     names, layout, run = list(outputs), inputs.without_columns(), worker_tuning.batch_runner()
 
@@ -51,7 +53,8 @@ def batch_column(
             fields = [pa.array(result, from_pandas=True) for result in results.values()]
             yield pa.StructArray.from_arrays(fields, names)
 
-    schema = ", ".join(f"{name} {kind}" for name, kind in outputs.items())
+    # Under Connect, a schema in text would cost a call to the server, which a pipeline refuses.
+    schema = T.StructType([T.StructField(name, _TYPES[kind]) for name, kind in outputs.items()])
     # An Arrow UDF skips two conversions, to and from pandas.
     if compat.has_arrow_udf(spark):
         return F.arrow_udf(over_arrow, schema)(*inputs.columns())  # type: ignore[call-overload]

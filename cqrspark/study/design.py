@@ -19,8 +19,10 @@ from cqrspark.declared import (
 from cqrspark.errors import SettingsError
 from cqrspark.lake.reading import Source, frame_and_facts
 from cqrspark.learners.registry import LEARNERS
-from cqrspark.settings import CUSTOM, TEST_FRACTION, Settings
+from cqrspark.setting_types import CUSTOM
+from cqrspark.settings import TEST_FRACTION, Settings
 from cqrspark.spark.checksum import on_steady_rows
+from cqrspark.spark.job_descriptions import described
 from cqrspark.study.baselines import BASELINES
 from cqrspark.study.comparison import Comparison
 from cqrspark.study.trial import Trial
@@ -37,16 +39,20 @@ class StudySettings(Declared):
     """The settings that only `compare` has: what is compared, how often, and on how many rows."""
 
     methods: tuple[str, ...] = setting(
-        (*METHODS, *BASELINES), several(one_of(*METHODS, *BASELINES)), "the methods to compare"
+        (*METHODS, *BASELINES),
+        several(one_of(*METHODS, *BASELINES)),
+        "The methods and the baselines to compare.",
     )
     learners: tuple[str, ...] | None = setting(
-        None, several(one_of(*LEARNERS)), "the learners to compare"
+        None,
+        several(one_of(*LEARNERS)),
+        "The learners to compare. By default they are `learner`, the forest and the linear model.",
     )
     train_fractions: tuple[float, ...] = setting(
-        (0.5, 0.7, 0.9), several(share), "the training fractions to compare"
+        (0.5, 0.7, 0.9), several(share), "The training fractions to compare."
     )
-    splits: int = setting(5, whole(1), "how often each is tried")
-    max_rows: int = setting(50_000, whole(20), "a larger table is sampled")
+    splits: int = setting(5, whole(1), "On how many random splits each is tried.")
+    max_rows: int = setting(50_000, whole(20), "A larger table is sampled.")
 
 
 def compare(
@@ -92,6 +98,7 @@ def compare(
                 varied = replace(chosen, train_fraction=fraction)
                 trials[name, fraction, split] = Trial(varied, split, study.methods, test_fraction)
     frame, _ = frame_and_facts(frame)
-    return Comparison(
-        on_steady_rows(frame, lambda rows: run_trials(rows, base, trials, study.max_rows))
-    )
+    with described(frame, "compare"):
+        return Comparison(
+            on_steady_rows(frame, lambda rows: run_trials(rows, base, trials, study.max_rows))
+        )

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from cqrspark import progress
 from cqrspark.conformal.calibration import Calibration
 from cqrspark.conformal.calibrator import CalibrationContext
 from cqrspark.conformal.rule import Rule
@@ -50,6 +51,9 @@ from cqrspark.workflows.splits.folds import settle_folds
 from cqrspark.workflows.splits.split import Split, split_rows
 from cqrspark.workflows.train.loop import given_quantiles, start_training, train_folds
 
+# About this share of a fit is done once its rows are split.
+_AFTER_SPLIT = 0.15
+
 HeldOutReader = Callable[[ModelContents, LabelledRows], Awaitable[Any]]
 
 
@@ -82,14 +86,16 @@ async def fit(
         read_backtest: If it is given, its result is returned in place of that.
     """
     settings.check_trainable()
-    with collected() as warnings, caching.scope() as cache:
-        rows = await read_history(frame, settings)
+    with collected() as warnings, caching.scope() as cache, progress.of_fit():
+        with step("Reading the columns"):
+            rows = await read_history(frame, settings)
         spark, slots = frame.sparkSession, None
         if settings.train_on == "workers":
             slots = reserve_slots(spark, settings.num_workers, settings.worker_timeout)
         cut = cut_history if settings.backtests else split_rows
         split = await cut(rows, settings, test_fraction, cache)
         split = replace(split, is_judged=bool(read_backtest))
+        progress.reached(_AFTER_SPLIT)
 
         # A row of a series gains columns that say what was known of that series some steps earlier.
         series = past = None
@@ -132,6 +138,7 @@ async def fit(
             if split.timeline:
                 model = await _with_backtest(model, split, scores, trained.rule, series)
 
+        progress.reached(1.0)
         facts = {
             **({"source": source} if source else {}),
             **model.facts,
@@ -152,7 +159,8 @@ async def fit(
         held_out = split.parts.held_out
         if not (read_held_out and held_out.rows):
             return model, None
-        return model, await read_held_out(model, replace(rows, usable=held_out.frame))
+        with step(f"Evaluating on {held_out.rows:,} held-out rows"):
+            return model, await read_held_out(model, replace(rows, usable=held_out.frame))
 
 
 async def _with_backtest(

@@ -18,7 +18,7 @@ def test_only_a_small_input_gets_the_quick_jvm(tmp_path, monkeypatch, name, is_q
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("SPARK_SUBMIT_OPTS", "-Dusers=own")
     monkeypatch.setattr(session, "get_spark", lambda *_, conf: os.environ["SPARK_SUBMIT_OPTS"])
-    options = session._start(Job.load([], [], {"input": name}))
+    options = session._start(Job.load("fit", [], [], {"input": name}))
     assert ("TieredStopAtLevel" in options) == is_quick
     assert options.endswith("-Dusers=own")
     assert os.environ["SPARK_SUBMIT_OPTS"] == "-Dusers=own"

@@ -4,6 +4,7 @@ import sys
 from itertools import cycle
 
 import numpy as np
+import psutil
 
 from cqrspark.learners.boosting import free_cores
 from cqrspark.learners.boosting.stages import Boosting
@@ -45,3 +46,10 @@ def test_the_number_of_threads_changes_no_prediction(monkeypatch):
         monkeypatch.setattr(free_cores.free_cores, "up_to", lambda _, each=threads: next(each))
         found.append(Boosting(max_rounds=10).train(data, grid).predictor.predict(features))
     np.testing.assert_array_equal(*found)
+
+
+def test_counters_that_are_all_zero_leave_every_core_free(monkeypatch):
+    zeros = [type(core)(*[0.0] * len(core)) for core in psutil.cpu_times(percpu=True)]
+    monkeypatch.setattr(psutil, "cpu_times", lambda percpu: zeros)  # as under gVisor
+    cores = len(psutil.Process().cpu_affinity())
+    assert free_cores.FreeCores().up_to(cores) == cores

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from cqrspark.errors import WorkerError
-from cqrspark.learners.boosting import centre
+from cqrspark.learners.boosting import centre, plan
 from cqrspark.learners.boosting.cross_boosting import CrossBooster
 from cqrspark.learners.boosting.stages import Boosting
 from cqrspark.learners.interface import QuantileGrid, TrainingContext, TrainingSet
@@ -119,12 +119,13 @@ def test_a_process_that_is_lost_in_the_middle_of_a_tree_is_an_error():
 
 
 @pytest.mark.parametrize(
-    ("ends", "holds_out"),
-    [([300, 2000], False), ([0, 9000, 30_000], False), ([15_000, 30_000], True)],
+    ("ends", "is_huge"),
+    [([300, 2000], False), ([0, 9000, 30_000], False), ([0, 15_000, 30_000], True)],
 )
-def test_all_shares_end_with_one_model_that_is_as_good_as_the_drivers(ends, holds_out, monkeypatch):
-    if holds_out:
-        monkeypatch.setattr(centre, "_HELD_OUT_FROM_ROWS", 0)
+def test_all_shares_end_with_one_model_that_is_as_good_as_the_drivers(ends, is_huge, monkeypatch):
+    if is_huge:
+        monkeypatch.setattr(plan, "HUGE_ROWS", 0)
+        monkeypatch.setattr(centre, "HUGE_ROWS", 0)
     data, fresh = hills(ends[-1]), hills(5000, seed=1)
     data = replace(data, weights=1 + data.features[:, 0])
     learner = Boosting(max_rounds=30, num_leaves=12, learning_rate=0.3)
@@ -150,4 +151,4 @@ def test_a_key_or_a_block_lies_in_one_fold_across_the_shares(unit):
     ids = np.arange(600) // 50 if unit == "keys" else np.arange(600) % 12
     found = in_shares(replace(hills(600), **{unit: ids}), [100, 600], Units.of)
     draws = np.concatenate([units.draws for units in found])
-    assert len({*zip(ids, draws, strict=True)}) == len({*draws}) == found[0].count == 12
+    assert len({*zip(ids, draws, strict=True)}) == len({*draws}) == found[0].total == 12

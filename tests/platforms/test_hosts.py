@@ -110,16 +110,18 @@ def test_fit_and_score(scored):
     assert 0.89 < scored.eval("lower_90 <= label <= upper_90").mean() < 0.93
 
 
-def test_the_network_trains_across_the_hosts(cluster):
-    settings = "--set exclude_cols=id --set learner=network --set train_on=workers"
-    with submitted(cluster, "fit", f"--model {LAKE}/network --report {LAKE}/report {settings}"):
+@pytest.mark.parametrize("learner", ["boosting", "network"])
+def test_training_across_the_hosts(cluster, learner):
+    settings = f"--set exclude_cols=id --set learner={learner} --set train_on=workers"
+    report = f"{learner}-report"
+    with submitted(cluster, "fit", f"--model {LAKE}/{learner} --report {LAKE}/{report} {settings}"):
         pass
-    for name in ("network", "report"):
+    for name in (learner, report):
         (cluster.folder / name).mkdir()
         copy(cluster, on_store(name), cluster.folder / name)
-    workers = ConformalQuantileModel.load(cluster.folder / "network").facts["learner"]["workers"]
+    workers = ConformalQuantileModel.load(cluster.folder / learner).facts["learner"]["workers"]
     assert [worker["rank"] for worker in workers if worker["rows"]] == [0, 1]
-    assert json.loads((cluster.folder / "report/report.json").read_text())["passed"]
+    assert json.loads((cluster.folder / report / "report.json").read_text())["passed"]
 
 
 def test_a_worker_that_dies_while_scoring_changes_nothing(cluster, scored):

@@ -18,45 +18,52 @@ from cqrspark.lake import read_table, write_table
 from cqrspark.learners.network.barrier import device_for, interface_settings
 from cqrspark.spark import runtime
 from cqrspark.workflows.train import on_driver as driver_training
-from tests.tables import by_id, covered, shops
+from cqrspark.workflows.train import on_workers as worker_training
+from tests.tables import by_id, covered, frame, products_pandas, shops
 
-ON_WORKERS = {"learner": "network", "train_on": "workers", "num_workers": 2}
+ON_WORKERS = {"train_on": "workers", "num_workers": 2}
+QUICK = {"boosting": {"max_rounds": 20}, "network": {"max_epochs": 3}}
+each_learner = pytest.mark.parametrize("learner", ["boosting", "network"])
 
 
 def fit(rows, **settings):
-    pytest.importorskip("torch")
+    if settings.get("learner") == "network":
+        pytest.importorskip("torch")
     return ConformalQuantileRegressor(**{**ON_WORKERS, **settings}).fit(rows)
 
 
 @pytest.mark.cluster
 @pytest.mark.connect
-def test_workers_agree_with_each_other_and_with_the_driver(spark, monkeypatch):
-    rows, test = shops(spark, 20_000).drop("id"), shops(spark, 5000, seed=1)
-    on_driver = by_id(fit(rows, train_on="driver").transform(test))
+@each_learner
+def test_workers_agree_with_each_other_and_with_the_driver(spark, monkeypatch, learner):
+    count = 40_000 if learner == "boosting" else 20_000  # Fewer would train in one task.
+    rows, test = shops(spark, count).drop("id"), shops(spark, 5000, seed=1)
+    on_driver = by_id(fit(rows, learner=learner, train_on="driver").transform(test))
     monkeypatch.delattr(driver_training, "collect_part")  # the one way that rows reach the driver
-    model = fit(rows)
+    model = fit(rows, learner=learner)
     first, second = model.facts["learner"]["workers"]
     assert first["weights"] == second["weights"]
-    assert first["rows"] + second["rows"] == 16_000
-    if runtime.conf(spark, "spark.task.resource.gpu.amount"):
+    assert first["rows"] + second["rows"] == 0.8 * count
+    if learner == "network" and runtime.conf(spark, "spark.task.resource.gpu.amount"):
         assert {first["gpu"], second["gpu"]} == {"3", "4"}
     on_workers = by_id(model.transform(test))
     widths = [(s["upper_90"] - s["lower_90"]).mean() for s in (on_workers, on_driver)]
     print(f"width on workers / on the driver: {widths[0] / widths[1]:.4f}")
     assert widths[0] == pytest.approx(widths[1], rel=0.05)
     assert covered(on_workers) == pytest.approx(0.9, abs=0.025)
-    assert model.recalibrate(rows).facts["rows"]["left_out"] == 16_000
+    assert model.recalibrate(rows).facts["rows"]["left_out"] == 0.8 * count
 
 
 @pytest.mark.cluster
 @pytest.mark.parametrize(
     ("key", "smaller"), [("if(id < 800, 0, id)", 0), ("if(id < 780, 0, id)", 20)]
 )
-def test_empty_and_unequal_shares_do_not_hang(spark, key, smaller):
+@each_learner
+def test_empty_and_unequal_shares_do_not_hang(spark, key, smaller, learner):
     # Rows with one key go to one task.
     rows = shops(spark, 1000).withColumn("key", F.expr(key))
     settings = {"key_cols": "key", "time_col": "id", "calibration": "split", "exclude_cols": "key"}
-    model = fit(rows, learner_params={"max_epochs": 3}, **settings)
+    model = fit(rows, learner=learner, learner_params=QUICK[learner], **settings)
     shares = sorted(worker["rows"] for worker in model.facts["learner"]["workers"])
     assert shares[0] <= smaller
     assert sum(shares) == 800
@@ -67,6 +74,41 @@ def test_empty_and_unequal_shares_do_not_hang(spark, key, smaller):
 def test_too_few_slots_are_refused_in_bounded_time(spark):
     with pytest.raises(SettingsError, match=r"needs 3 task slots at once.*Lower num_workers"):
         fit(shops(spark, 100), num_workers=3, worker_timeout=2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_series", [False, True])
+def test_boosting_on_workers_with_the_other_settings(spark, is_series):
+    rows = products_pandas(42_000, 600).assign(id=range(42_000), day=lambda r: r["id"] // 600)
+    rows = rows.assign(weight=1 + rows["x"], point=2 * rows["x"])
+    settings = {"time_col": "day", "weight_col": "weight", "exclude_cols": "id"}
+    settings |= {"series_cols": "product"} if is_series else {"point_col": "point"}
+    history, later = frame(spark, rows[:39_000]), frame(spark, rows[39_000:])
+    models = [fit(history, **settings, train_on=place) for place in ("workers", "driver")]
+    assert is_series or [*models[0].facts["learner"]["entities"]] == ["product"]
+    assert sum(each["rows"] for each in models[0].facts["learner"]["workers"]) == 39_000
+    on_workers, on_driver = (model.evaluate(later).overall[0.9] for model in models)
+    assert on_workers["interval_score"] < 1.03 * on_driver["interval_score"]
+    assert on_workers["coverage"] == pytest.approx(0.9, abs=0.03)
+
+
+def test_a_share_that_cannot_fit_is_refused_before_training(spark, monkeypatch):
+    monkeypatch.setattr(worker_training, "_ROW_BYTES", 10**12)
+    monkeypatch.delattr(worker_training, "in_one_task")
+    rows = shops(spark, 1000)
+    with pytest.raises(SettingsError, match=r"hold 400 rows .* GB\. Add executors"):
+        fit(rows)
+    keyed = rows.withColumn("key", F.expr("if(id < 790, 0, id)"))
+    with pytest.raises(SettingsError, match=r"hold 79\d rows .* use finer key_cols"):
+        fit(keyed, key_cols="key", exclude_cols="key", time_col="id", calibration="split")
+
+
+def test_a_fit_that_leaves_most_rows_unused_says_so(spark):
+    model = fit(
+        shops(spark, 500), train_on="driver", max_train_rows=100, learner_params=QUICK["boosting"]
+    )
+    warning = model.facts["warnings"][0]
+    assert warning.startswith("Only 100 of 500 rows train") and "train_on='workers'" in warning
 
 
 def test_dynamic_allocation_is_refused(spark):
@@ -93,21 +135,31 @@ def test_a_task_uses_the_gpu_that_spark_gave_it(gpu, visible, devices, expected)
 
 
 def training_processes():
-    """Python workers of this test's own cluster that have joined a process group."""
-    found = []
+    """Python workers of this test's own cluster that are connected to each other."""
+    links = {}
     for child in psutil.Process().children(recursive=True):
         with suppress(psutil.Error):
-            listens = any(each.status == "LISTEN" for each in child.net_connections())
-            if listens and any("libtorch" in each.path for each in child.memory_maps()):
-                found.append(child)
-    return found
+            if "python" in child.name():
+                links[child] = {(each.laddr, each.raddr) for each in child.net_connections()}
+    return [
+        child
+        for child, own in links.items()
+        if any((b, a) in links[other] for a, b in own for other in links if other != child)
+    ]
 
 
 @pytest.mark.cluster
-def test_a_lost_worker_gives_a_clear_error(spark):
-    endless = {"max_epochs": 100_000, "patience": 100_000}
+@each_learner
+def test_a_lost_worker_gives_a_clear_error(spark, learner):
+    endless = {
+        "network": {"max_epochs": 100_000, "patience": 100_000},
+        "boosting": {"max_rounds": 10_000, "learning_rate": 1e-4},
+    }
+    settings = {"learner": learner, "learner_params": endless[learner], "worker_timeout": 20}
     with ThreadPoolExecutor() as pool:
-        attempt = pool.submit(fit, shops(spark, 1000), learner_params=endless, worker_timeout=20)
+        attempt = pool.submit(
+            fit, shops(spark, 35_000 if learner == "boosting" else 1000), **settings
+        )
         # Spark retries a barrier stage four times, so a worker is killed in each.
         while not attempt.done():
             for process in training_processes()[1:2]:

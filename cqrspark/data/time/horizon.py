@@ -20,7 +20,7 @@ UNITS = {
 _SPELLING = re.compile(rf"\s*(\d+\.?\d*)\s*(?:({'|'.join(UNITS)})s?)?\s*", re.IGNORECASE)
 
 
-@setting_type()
+@setting_type("str | float | timedelta")
 def horizon_type(value: Any) -> str | float:
     """Check the setting, and return it as text such as "7 days" or as a positive number.
 

@@ -11,6 +11,7 @@ import pyarrow as pa
 from dateutil.parser import isoparse
 
 from cqrspark.data.kind import Feature, Kind, SparkColumn, SparkType, doubles
+from cqrspark.data.time.short_zones import SHORT_ZONES
 
 # This is the length of a day in seconds.
 DAY = 86_400
@@ -108,8 +109,10 @@ class Timestamp(Date):
 def pandas_zone(name: str) -> Any:
     """The name of a Spark time zone as a zone that pandas reads in the same way.
 
-    Spark also accepts offsets such as GMT+8, which pandas would read with the opposite sign.
+    Spark also accepts offsets such as GMT+8, which pandas would read with the opposite sign, and
+    Java's short names.
     """
+    name = SHORT_ZONES.get(name, name)
     offset = re.fullmatch(r"(?:UTC?|GMT)?([+-])(\d\d?):?(\d\d)?|Z", name)
     if not offset:
         return name

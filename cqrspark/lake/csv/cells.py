@@ -40,7 +40,7 @@ _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt):?", re.IGNORECASE)
 Row = tuple[int, list[str]]
 
 
-@setting_type(is_text=True)
+@setting_type("str", is_text=True)
 def _character(value: Any) -> str:
     value = "\t" if value in ("tab", "\\t") else value
     if not isinstance(value, str) or len(value) != 1 or value in "\r\n":
@@ -48,7 +48,7 @@ def _character(value: Any) -> str:
     return value
 
 
-@setting_type(is_text=True, is_list=True)
+@setting_type("str | Sequence[str]", is_text=True, is_list=True)
 def _null_values(value: Any) -> tuple[str, ...]:
     return declared.several(declared.text)("" if value == [] else value)
 
@@ -57,19 +57,31 @@ def _null_values(value: Any) -> tuple[str, ...]:
 class CsvOptions(Declared):
     """The `input_options` of a CSV file. What is left as None is detected, or has a default."""
 
-    encoding: str | None = setting(None, declared.text, "such as utf-8 or cp1252")
-    delimiter: str | None = setting(None, _character, "the character between cells")
-    decimal: str | None = setting(None, one_of(".", ","), "the decimal mark")
-    date_order: str | None = setting(None, one_of("dmy", "mdy"), "how to read 01/02/2024")
-    skip_rows: int | None = setting(None, whole(0), "the rows above the header")
-    skip_footer: int | None = setting(None, whole(0), "the rows at the end that are no data")
-    header: bool = setting(True, declared.flag, "false names the columns _c0, _c1, ...")
-    multiline: bool = setting(False, declared.flag, "trust every quoted line break")
-    null_values: tuple[str, ...] | None = setting(
-        None, _null_values, "cells that mean null, besides empty ones"
+    encoding: str | None = setting(None, declared.text, "The file's encoding, such as `cp1250`.")
+    delimiter: str | None = setting(None, _character, "The character between cells, or `tab`.")
+    decimal: str | None = setting(None, one_of(".", ","), "The decimal mark.")
+    date_order: str | None = setting(None, one_of("dmy", "mdy"), "How to read 01/02/2024.")
+    skip_rows: int | None = setting(None, whole(0), "The number of rows above the header.")
+    skip_footer: int | None = setting(
+        None, whole(0), "The number of rows at the end that are no data, such as totals."
     )
-    text_cols: tuple[str, ...] | None = setting(None, declared.names, "columns to keep as text")
-    schema: str | None = setting(None, declared.text, "read with Spark's own reader and this DDL")
+    header: bool = setting(True, declared.flag, "False names the columns `_c0`, `_c1` and so on.")
+    multiline: bool = setting(
+        False, declared.flag, "Trust quoted line breaks, even where each line looks like a row."
+    )
+    null_values: tuple[str, ...] | None = setting(
+        None,
+        _null_values,
+        "The cells that mean null, in place of `NA`, `N/A`, `n/a`, `#N/A`, `NaN`, `nan`, `NULL`, "
+        "`null` and `\\N`. An empty cell is always null.",
+    )
+    text_cols: tuple[str, ...] | None = setting(None, declared.names, "Columns to keep as text.")
+    schema: str | None = setting(
+        None,
+        declared.text,
+        "The columns as DDL. Spark's own reader then parses the files in parallel, with its own "
+        "options and no detection.",
+    )
 
 
 class Cells(NamedTuple):

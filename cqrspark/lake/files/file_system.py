@@ -24,7 +24,9 @@ def local_path(path: str) -> str | None:
     """Return the real path on this machine of a bare path or a file: URI, and else None."""
     if has_scheme(path) and not path.startswith("file:"):
         return None
-    return os.path.realpath(os.path.expanduser(re.sub(r"^file:(//(?=/))?", "", path)))
+    bare = re.sub(r"^file:(//(?=/))?(/(?=[A-Za-z]:/))?", "", path)
+    # Paths are split and compared at forward slashes, which Windows takes too.
+    return os.path.realpath(os.path.expanduser(bare)).replace(os.path.sep, "/")
 
 
 def unglobbed(path: str) -> str:

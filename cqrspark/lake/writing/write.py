@@ -12,7 +12,7 @@ from cqrspark import redaction
 from cqrspark.declared import checked, names, one_of
 from cqrspark.lake.csv.spellings import is_named_in
 from cqrspark.lake.location import WRITE_FORMATS, Location
-from cqrspark.lake.reading import Source
+from cqrspark.lake.reading import Source, refuse_stream
 from cqrspark.lake.writing.csv_file import check_csv, write_csv
 from cqrspark.lake.writing.delta_columns import with_generated_columns
 from cqrspark.lake.writing.merge import merge_columns
@@ -20,6 +20,7 @@ from cqrspark.lake.writing.parquet import check_parquet, write_parquet
 from cqrspark.lake.writing.plan import MODES, WritePlan
 from cqrspark.lake.writing.tables import check_table, write_to_table
 from cqrspark.lake.writing.turns import commit_lock
+from cqrspark.spark.job_descriptions import described
 
 _Step = Callable[[WritePlan, DataFrame], None]
 
@@ -66,20 +67,22 @@ def write_table(
             another run is writing it.
         MissingDependencyError: The session lacks Delta or Iceberg.
     """
-    plan = plan_write(
-        frame.sparkSession,
-        target,
-        format,
-        mode=mode,
-        source=source,
-        partition_by=partition_by,
-        replace_where=replace_where,
-        key_cols=key_cols,
-        allow_empty=allow_empty,
-        model_id=model_id,
-        options=options,
-    )
-    check_and_write(plan, frame)
+    refuse_stream(frame)
+    with described(frame, "write_table"):
+        plan = plan_write(
+            frame.sparkSession,
+            target,
+            format,
+            mode=mode,
+            source=source,
+            partition_by=partition_by,
+            replace_where=replace_where,
+            key_cols=key_cols,
+            allow_empty=allow_empty,
+            model_id=model_id,
+            options=options,
+        )
+        check_and_write(plan, frame)
 
 
 def plan_write(

@@ -11,7 +11,7 @@ import numpy as np
 
 from cqrspark.learners.boosting.cross_boosting import BoostingStage, CrossBooster
 from cqrspark.learners.boosting.lightgbm_export import Term
-from cqrspark.learners.boosting.plan import Plan
+from cqrspark.learners.boosting.plan import HUGE_ROWS, Plan
 from cqrspark.learners.boosting.side_by_side import side_by_side
 from cqrspark.learners.communicator import Communicator
 from cqrspark.learners.interface import TrainingSet
@@ -19,9 +19,9 @@ from cqrspark.learners.shares import Units
 
 # A model with a smaller weight in the blend than this does not repay the cost of its trees.
 _MIN_WEIGHT = 0.15
-# From so many rows, a held-out sample gives the later stages enough residuals in half the time of
+# Of a huge table, a held-out sample gives the later stages enough residuals in half the time of
 # folds. It takes whole keys or blocks of time, so it needs so many of those to be representative.
-_HELD_OUT_FROM_ROWS, _HELD_OUT_FROM_UNITS = 500_000, 1000
+_HELD_OUT_FROM_UNITS = 1000
 # That sample is one row in so many, or else about so many rows.
 _HELD_OUT_ONE_IN, _MOST_HELD_OUT = 10, 250_000
 
@@ -50,9 +50,8 @@ def blended(data: TrainingSet, plain: TrainingSet, index: np.ndarray, plan: Plan
 
     def member(starts_from_index: bool, threads: int) -> BoostingStage:
         rows = replace(data if starts_from_index else plain, threads=threads)
-        options = plan.centre if starts_from_index else plan.centre_alone
         target = data.label - starts_from_index * index
-        return plan.fit(plan.booster(rows, *folds), target, options, data.weights)
+        return plan.fit(plan.booster(rows, *folds), target, plan.centre, data.weights)
 
     alone, on_index = side_by_side(member, [False, True], len(data), data.threads)
     members = np.column_stack([alone.out_of_fold, index + on_index.out_of_fold, index])
@@ -81,7 +80,7 @@ def single(
     With very many rows it has no folds: it leaves a sample out, and only those get a prediction.
     """
     units = Units.of(data, communicator)
-    if plan.rows >= _HELD_OUT_FROM_ROWS and units.count >= _HELD_OUT_FROM_UNITS:
+    if plan.rows >= HUGE_ROWS and units.total >= _HELD_OUT_FROM_UNITS:
         masks = [units.draws % max(_HELD_OUT_ONE_IN, plan.rows // _MOST_HELD_OUT) == 0]
     else:
         masks = [units.draws % plan.centre_folds == fold for fold in range(plan.centre_folds)]

@@ -82,7 +82,7 @@ class CrossBooster:
 
         def binned(rows: TrainingSet, reference: Any = None) -> Any:
             categories = np.flatnonzero(rows.categories).tolist()
-            options = {"categorical_feature": categories, "params": self._common}
+            options: Any = {"categorical_feature": categories, "params": self._common}
             return lightgbm.Dataset(rows.features, rows.label, reference, **options).construct()
 
         if communicator.size == 1:

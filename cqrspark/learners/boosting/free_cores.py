@@ -34,6 +34,8 @@ class _Reading(NamedTuple):
         own = [cores[i] for i in allowed] if max(allowed) < len(cores) else cores
         # A host that takes time from a virtual machine takes it from one thread as from many.
         idle = sum(c.idle + getattr(c, "iowait", 0) + getattr(c, "steal", 0) for c in own)
+        if not any(map(sum, own)):  # gVisor reports only zeros, so every core counts as free.
+            return cls(time.monotonic(), len(own) * time.monotonic())
         return cls(time.monotonic(), idle + time.process_time())
 
 

@@ -10,9 +10,12 @@ import numpy as np
 
 from cqrspark.learners.boosting.cross_boosting import BoostingStage, CrossBooster
 from cqrspark.learners.interface import FOLDS, QuantileGrid, TrainingSet
+from cqrspark.learners.kernels.replay import MAX_LEAVES
 
-# From this many rows, a table learns faster and with fewer folds, to keep the time of a fit down.
-LARGE_ROWS = 25_000
+# From each of these numbers of rows on, a table's plan changes. See `_Size.of`.
+_MIDDLING_ROWS, LARGE_ROWS, HUGE_ROWS = 5000, 25_000, 500_000
+# The centre of a large table may take so many rounds for the root of its rows, up to the second.
+_ROUNDS_PER_ROOT, _MOST_ROUNDS = 2.5, 2000
 # Under this many rows, a stage that stops within this many rounds keeps its folds' mean. That is
 # narrower than one model, and still cheap to score.
 _AVERAGED_ROWS, _AVERAGED_ROUNDS = 10_000, 200
@@ -29,15 +32,38 @@ class _Size(NamedTuple):
 
     Attributes:
         column_share: The share of the columns that each tree sees.
+        row_share: The same of the rows.
         rounds: The most rounds for the centre, for the spread and for each shift.
     """
 
     learning_rate: float
     leaves: float
     column_share: float
+    row_share: float
     rounds: tuple[int, int, int]
     bins: int
     folds: int
+
+    @classmethod
+    def of(cls, rows: int, columns: int, is_sharp: bool) -> "_Size":
+        """A small table can afford five folds and slow learning, and gains most from them.
+
+        A large one gets larger trees and more of them. Early stopping ends that where it no longer
+        pays.
+        """
+        root = rows**0.5
+        if rows < _MIDDLING_ROWS:
+            return cls(0.06, min(root / 2.5, 32), 0.6, 0.75, (800, 200, 100), 255, FOLDS)
+        if rows < LARGE_ROWS:
+            return cls(0.08, min(root / 2.5, 32), 0.6, 0.75, (800, 200, 100), 127, 3)
+        rounds = min(int(_ROUNDS_PER_ROOT * root), _MOST_ROUNDS)
+        share, leaves = float(np.clip(8 / columns, 0.4, 0.8)), min(root, MAX_LEAVES - 1)
+        if rows >= HUGE_ROWS:  # So many rows tell fine bins apart, and each tree needs only half.
+            return cls(0.1, leaves, share, 0.5, (rounds, 150, 80), 255, 2)
+        if is_sharp:
+            return cls(0.2, 64, 0.8, 1.0, (max(rounds, 600), 150, 80), 255, 3)
+        # Two folds cost one model's time, and still give every row an honest residual.
+        return cls(0.08, leaves, share, 1.0, (rounds, 80, 50), 127, 2)
 
     def hurried(self) -> "_Size":
         """The cheaper size of a backtest's fold model."""
@@ -45,7 +71,7 @@ class _Size(NamedTuple):
         rate = min(_FOLD_MODEL_SPEEDUP * self.learning_rate, _FOLD_MODEL_MAX_RATE)
         rounds = centre * 2 // 5, spread // 2, shift // 2
         folds = min(self.folds, _FOLD_MODEL_FOLDS)
-        return _Size(rate, self.leaves, self.column_share, rounds, _FOLD_MODEL_BINS, folds)
+        return self._replace(learning_rate=rate, rounds=rounds, bins=_FOLD_MODEL_BINS, folds=folds)
 
 
 @dataclass(frozen=True)
@@ -65,8 +91,6 @@ class StageParams:
 class Plan:
     """The parameters and folds of boosting's three stages.
 
-    A small table can afford five folds and slow learning, and gains most from them.
-
     Attributes:
         rows: The number of training rows.
         bins: The most bins for one feature.
@@ -77,7 +101,6 @@ class Plan:
 
     rows: int
     centre: StageParams
-    centre_alone: StageParams
     spread: StageParams
     shift: StageParams
     bins: int
@@ -104,20 +127,13 @@ class Plan:
             max_rounds: The user's limit. It replaces the centre's, and can only lower the others.
             chosen: The user's own LightGBM parameters for the centre.
         """
-        root = rows**0.5
-        if rows < LARGE_ROWS:
-            size = _Size(0.06, min(root / 2.5, 32), 0.6, (800, 200, 100), 255, FOLDS)
-        elif is_sharp:
-            size = _Size(0.2, 64, 0.8, (600, 150, 80), 255, 3)
-        else:
-            # Two folds cost one model's time, and still give every row an honest residual.
-            share = float(np.clip(8 / columns, 0.4, 0.8))
-            size = _Size(0.1, min(root, 160), share, (min(int(1.2 * root), 270), 80, 50), 127, 2)
+        root, size = rows**0.5, _Size.of(rows, columns, is_sharp)
         is_large = rows >= LARGE_ROWS
         if grid.is_fold_model:
             size = size.hurried()
         centre = {
-            **({} if is_large else {"bagging_fraction": 0.75, "bagging_freq": 1}),
+            "bagging_fraction": size.row_share,
+            "bagging_freq": 1,
             "objective": "l2",
             "feature_fraction": size.column_share,
             "learning_rate": size.learning_rate,
@@ -144,7 +160,6 @@ class Plan:
         return cls(
             rows,
             StageParams(centre, most[0], _CENTRE_PATIENCE),
-            StageParams(centre, most[0], _CENTRE_PATIENCE),
             StageParams({**residual, "objective": "gamma"}, most[1], _SPREAD_PATIENCE),
             StageParams(
                 {**residual, "objective": "quantile", "learning_rate": 0.15},
@@ -154,7 +169,11 @@ class Plan:
             size.bins,
             # A model of half the rows would lose to other learners' models of four fifths.
             centre_folds=FOLDS if grid.is_contest else size.folds,
-            residual_folds=1 if is_large or grid.is_fold_model else FOLDS,
+            residual_folds=1
+            if is_large or grid.is_fold_model
+            else FOLDS
+            if rows < _AVERAGED_ROWS
+            else 2,
             is_fold_model=grid.is_fold_model,
         )
 

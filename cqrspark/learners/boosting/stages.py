@@ -44,21 +44,23 @@ _CENTRE_OPTIONS = ("learning_rate", "num_leaves", "min_data_in_leaf")
 
 @dataclass(frozen=True)
 class Boosting(Declared):
-    """The options of `learner="boosting"`. The table's size decides each one that is None.
+    """The options of `learner="boosting"`. The table's size decides each one that is None."""
 
-    Attributes:
-        max_rounds: The most rounds for the centre. It can only lower the other stages' limits.
-        learning_rate: LightGBM's parameter for the centre, as are the next two.
-        num_leaves: The most leaves in a tree.
-        min_data_in_leaf: The fewest rows in a leaf.
-        warp: Whether a skewed label may be transformed for training.
-    """
-
-    max_rounds: int | None = setting(None, whole(1, 10_000))
-    learning_rate: float | None = setting(None, number(1e-4, 1))
-    num_leaves: int | None = setting(None, whole(2, MAX_LEAVES))
-    min_data_in_leaf: int | None = setting(None, whole(1, 10**9))
-    warp: bool = setting(True, flag)
+    max_rounds: int | None = setting(
+        None,
+        whole(1, 10_000),
+        "The most rounds for the centre. It can only lower the other stages' limits.",
+    )
+    learning_rate: float | None = setting(
+        None, number(1e-4, 1), "LightGBM's learning rate for the centre."
+    )
+    num_leaves: int | None = setting(
+        None, whole(2, MAX_LEAVES), "The most leaves in a tree, up to 256."
+    )
+    min_data_in_leaf: int | None = setting(None, whole(1, 10**9), "The fewest rows in a leaf.")
+    warp: bool = setting(
+        True, flag, "Whether a skewed label may be learned as its square root or its log."
+    )
 
     def train(
         self, data: TrainingSet, grid: QuantileGrid, context: TrainingContext = ALONE
@@ -117,7 +119,7 @@ class Boosting(Declared):
 
 class _Start(NamedTuple):
     line: Line
-    index: np.ndarray
+    out_of_fold: np.ndarray
     trial: CentreTrial
 
 

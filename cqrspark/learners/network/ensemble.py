@@ -21,30 +21,31 @@ from cqrspark.learners.root_transform import RootTransform, RootTransformed
 
 @dataclass(frozen=True)
 class Network(Declared):
-    """The options of `learner="network"`.
+    """The options of `learner="network"`."""
 
-    Attributes:
-        hidden_units: The width of both hidden layers.
-        dropout: The share of the hidden units that each step drops.
-        learning_rate: Adam's learning rate.
-        weight_decay: Adam's weight decay.
-        batch_size: The rows in one step, over all processes. By default their number decides.
-        max_epochs: The most epochs. An epoch is the steps between two looks at the out-of-fold
-            loss.
-        patience: After this many epochs without enough gain, training stops.
-        members: How many networks are averaged. Each is judged on a fold of its own.
-        warp: Whether a skewed label may be transformed for training.
-    """
-
-    hidden_units: int = setting(64, whole(1, 4096))
-    dropout: float = setting(0.0, number(0, 0.9))
-    learning_rate: float = setting(5e-3, number(1e-6, 1))
-    weight_decay: float = setting(1e-5, number(0, 1))
-    batch_size: int | None = setting(None, whole(1, 2**20))
-    max_epochs: int = setting(300, whole(1, 100_000))
-    patience: int = setting(10, whole(1, 100_000))
-    members: int = setting(FOLDS, whole(1, FOLDS))
-    warp: bool = setting(True, flag)
+    hidden_units: int = setting(64, whole(1, 4096), "The width of both hidden layers.")
+    dropout: float = setting(
+        0.0, number(0, 0.9), "The share of the hidden units that each step drops."
+    )
+    learning_rate: float = setting(5e-3, number(1e-6, 1), "Adam's learning rate.")
+    weight_decay: float = setting(1e-5, number(0, 1), "Adam's weight decay.")
+    batch_size: int | None = setting(
+        None,
+        whole(1, 2**20),
+        "The rows in one step, over all processes. By default it is 32 to 1,024, by the rows.",
+    )
+    max_epochs: int = setting(300, whole(1, 100_000), "The most epochs.")
+    patience: int = setting(
+        10, whole(1, 100_000), "After this many epochs without enough gain, training stops."
+    )
+    members: int = setting(
+        FOLDS,
+        whole(1, FOLDS),
+        "How many networks are averaged. Each stops early on a fold of its own.",
+    )
+    warp: bool = setting(
+        True, flag, "Whether a skewed label may be learned as its square root or its log."
+    )
 
     def train(
         self, data: TrainingSet, grid: QuantileGrid, context: TrainingContext = ALONE

@@ -15,7 +15,8 @@ from cqrspark.data.quoting import column
 from cqrspark.lake.csv.column_use import ColumnUse
 from cqrspark.saved.contents import ModelContents
 from cqrspark.saved.nightly_state import NightlyState
-from cqrspark.settings import CUSTOM, Settings
+from cqrspark.setting_types import CUSTOM
+from cqrspark.settings import Settings
 from cqrspark.spark import shipping
 from cqrspark.spark.aggregates import aggregate
 from cqrspark.spark.checksum import on_steady_rows

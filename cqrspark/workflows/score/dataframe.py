@@ -1,9 +1,11 @@
 """Appending the output columns to a DataFrame, lazily."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -12,24 +14,25 @@ from cqrspark.data.batch import Batch
 from cqrspark.data.columns import Columns
 from cqrspark.data.encoding import Encoding
 from cqrspark.data.kind import Feature
+from cqrspark.data.quoting import column
 from cqrspark.data.schema import Schema
 from cqrspark.data.text.unreadable import parsed_features, readings
 from cqrspark.saved.contents import ModelContents
-from cqrspark.spark import shipping
+from cqrspark.spark import compat, shipping
 from cqrspark.spark.aggregates import aggregate, run
 from cqrspark.spark.udf import BatchFunction, batch_column
 from cqrspark.workflows.score.batch import batch_outputs, distribution_in, probabilities
+from cqrspark.workflows.score.pandas_frame import pandas_inputs
 
 Shipper = Callable[[SparkSession], Any]  # It gives the model as `shipping.shipped` returns it.
 
 
 def transform(frame: DataFrame, model: ModelContents, ship: Shipper) -> DataFrame:
     """The user's table with the model's `output_cols`."""
-    columns, settings = Columns(frame), model.settings
-    inputs = _inputs(columns, model)
-    columns.check_free(settings.output_cols)
+    settings = model.settings
+    function, inputs = _scoring(frame, model, batch_outputs, settings.output_cols)
     handle = ship(frame.sparkSession)
-    return appended(frame, batch_outputs, handle, inputs, settings.outputs, settings.output_prefix)
+    return appended(frame, function, handle, inputs, settings.outputs, settings.output_prefix)
 
 
 def probability_above(
@@ -37,12 +40,9 @@ def probability_above(
 ) -> DataFrame:
     """The user's table with the probability that each label exceeds a number, or a column."""
     distribution_in(model)
-    columns, spark = Columns(frame), frame.sparkSession
-    is_column, name = isinstance(threshold, str), model.settings.output_prefix + PROBABILITY
-    given = columns.number(str(threshold), "threshold") if is_column else F.lit(threshold)
-    inputs = replace(_inputs(columns, model), others={"threshold": given})
-    columns.check_free([name])
-    result = batch_column(spark, probabilities, ship(spark), inputs, {PROBABILITY: "double"})
+    spark, name = frame.sparkSession, model.settings.output_prefix + PROBABILITY
+    function, inputs = _scoring(frame, model, probabilities, [name], threshold)
+    result = batch_column(spark, function, ship(spark), inputs, {PROBABILITY: "double"})
     return frame.select("*", result[PROBABILITY].alias(name))
 
 
@@ -65,7 +65,7 @@ def appended(
     types, named = {}, []
     for name, output in outputs.items():
         # A byte crosses from Python faster than a text does.
-        types[name], value = "tinyint" if output.words else "double", F.col(f"_cqrspark.{name}")
+        types[name], value = "byte" if output.words else "double", F.col(f"_cqrspark.{name}")
         if output.words:
             value = F.array(*map(F.lit, output.words))[value.cast("int")]
         named.append(value.alias(prefix + name))
@@ -96,10 +96,36 @@ def unreadable(frame: DataFrame, encoding: Encoding) -> dict[str, int]:
     return run(count_unread(frame.select(reading.alias("reading")), features))
 
 
-def _inputs(columns: Columns, model: ModelContents) -> Batch:
-    groups, weight = model.settings.group_cols, model.settings.weight_col
-    return Batch(
+def _scoring(
+    frame: DataFrame,
+    model: ModelContents,
+    function: BatchFunction,
+    new_cols: Sequence[str],
+    threshold: float | str | None = None,
+) -> tuple[BatchFunction, Batch]:
+    """The function to run on the table's batches, and the columns that it has to be given."""
+    if (columns := compat.unless_in_pipeline(lambda: Columns(frame))) is None:
+        names = [*model.input_cols, *([threshold] if isinstance(threshold, str) else [])]
+        raw = Batch(others={name.lower(): column(name) for name in names})
+        return partial(_on_raw_columns, function, threshold), raw
+    groups, weight, others = model.settings.group_cols, model.settings.weight_col, {}
+    if isinstance(threshold, str):
+        others["threshold"] = columns.number(threshold, "threshold")
+    elif threshold is not None:
+        others["threshold"] = F.lit(threshold)
+    inputs = Batch(
         columns.features(model.source.encoding),
         group=columns.key(groups, "group_cols") if groups else None,
         weight=columns.number(weight, "weight_col") if weight else None,
+        others=others,
     )
+    columns.check_free(new_cols)
+    return function, inputs
+
+
+def _on_raw_columns(
+    function: BatchFunction, threshold: float | str | None, model: ModelContents, raw: Batch
+) -> Mapping[str, np.ndarray]:
+    """Where Spark may not be asked for the columns' types, pandas reads them as they come."""
+    frame = pa.table(dict(raw.others)).to_pandas(integer_object_nulls=True)
+    return function(model, pandas_inputs(model, frame, threshold=threshold))

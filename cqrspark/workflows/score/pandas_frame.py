@@ -41,7 +41,7 @@ from cqrspark.workflows.score.batch import (
 def pandas_outputs(model: ModelContents, frame: pd.DataFrame) -> pd.DataFrame:
     """The new columns alone, on the index of `frame`."""
     settings = model.settings
-    results = _with_words(batch_outputs(model, _inputs(model, frame)), settings.outputs)
+    results = _with_words(batch_outputs(model, pandas_inputs(model, frame)), settings.outputs)
     return pd.DataFrame(results, index=frame.index).add_prefix(settings.output_prefix)
 
 
@@ -50,11 +50,7 @@ def pandas_probability(
 ) -> pd.Series:
     """The probability that each label exceeds a number, or a column, on the index of `frame`."""
     distribution_in(model)
-    if isinstance(threshold, str):
-        given = pandas_numbers(frame, threshold, "threshold")
-    else:
-        given = pa.array(np.full(len(frame), threshold))
-    found = probabilities(model, replace(_inputs(model, frame), others={"threshold": given}))
+    found = probabilities(model, pandas_inputs(model, frame, threshold=threshold))
     name = model.settings.output_prefix + PROBABILITY
     return pd.Series(found[PROBABILITY], frame.index, name=name)
 
@@ -65,7 +61,10 @@ def pandas_totals(model: ModelContents, frame: pd.DataFrame) -> pd.DataFrame:
     settings = model.settings
     keys = [pandas_column(frame, name) for name in settings.total_cols or ()]
     texts = key_from_pandas(keys).to_numpy(zero_copy_only=False)
-    bundles, batch = pd.factorize(texts)[0], _inputs(model, frame, settings.totals_have_groups)
+    bundles, batch = (
+        pd.factorize(texts)[0],
+        pandas_inputs(model, frame, settings.totals_have_groups),
+    )
     moments = row_moments(model, batch)
     # Rows without any of `total_cols` are no bundle, and are only counted.
     moments["mean"][texts == group_key([None] * len(keys))] = np.nan
@@ -86,7 +85,13 @@ def pandas_totals(model: ModelContents, frame: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([named.assign(rows=rows), outputs], axis=1)
 
 
-def _inputs(model: ModelContents, frame: pd.DataFrame, with_groups: bool = True) -> Batch:
+def pandas_inputs(
+    model: ModelContents,
+    frame: pd.DataFrame,
+    with_groups: bool = True,
+    threshold: float | str | None = None,
+) -> Batch:
+    """The frame as the batch that scoring takes. It warns of what it finds on the way."""
     encoding, settings = model.source.encoding, model.settings
     zone = model.source.encoding.time_zone
     batch = Batch(
@@ -102,6 +107,10 @@ def _inputs(model: ModelContents, frame: pd.DataFrame, with_groups: bool = True)
         batch = replace(batch, group=key_from_pandas(groups))
     if settings.weight_col:
         batch = replace(batch, weight=pandas_numbers(frame, settings.weight_col, "weight_col"))
+    if isinstance(threshold, str):
+        return replace(batch, others={"threshold": pandas_numbers(frame, threshold, "threshold")})
+    if threshold is not None:
+        return replace(batch, others={"threshold": pa.array(np.full(len(frame), threshold))})
     return batch
 
 

@@ -14,7 +14,7 @@ from cqrspark.data.kind import doubles
 from cqrspark.data.schema import Schema
 from cqrspark.diagnostics.overlap.fingerprints import TrainingRows, sample_share
 from cqrspark.learners.bands import BandModel
-from cqrspark.progress import step
+from cqrspark.progress import reached, step
 from cqrspark.saved.forecaster import Forecaster
 from cqrspark.settings import Settings
 from cqrspark.spark.barrier import Slots
@@ -25,6 +25,9 @@ from cqrspark.workflows.train.findings import Findings, log_reading, time_findin
 from cqrspark.workflows.train.on_driver import DriverTrainer
 from cqrspark.workflows.train.on_workers import WorkerTrainer
 from cqrspark.workflows.train.trainer import Trainer, sums_of_part
+
+# About these shares of a fit come before its training, and are its training.
+_BEFORE_TRAINING, _TRAINING = 0.3, 0.5
 
 
 @dataclass(frozen=True)
@@ -115,9 +118,11 @@ async def train_folds(trainer: Trainer, folds: Folds) -> TrainedFolds:
                 sums, prints = await sums_of_part(part, preprocessing, entities, remembered)
                 preprocessing = preprocessing.with_sums(sums)
         frozen = None
-        for fold in folds.each:
+        for done, fold in enumerate(folds.each):
+            reached(_BEFORE_TRAINING + _TRAINING * done / len(folds.each))
             models[fold] = await trainer.train(fold, preprocessing, frozen, remembered)
             frozen = frozen or models[fold].frozen
+    reached(_BEFORE_TRAINING + _TRAINING)
 
     last = models[folds.each[-1]]
     assert last.findings

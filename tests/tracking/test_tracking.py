@@ -1,12 +1,19 @@
+import importlib
+import json
+import os
+import signal
 import subprocess
 import sys
+import urllib.request
+from contextlib import contextmanager
 
 import pandas as pd
 import pytest
 from pyspark.sql import functions as F
 
-from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor
+from cqrspark import ConformalQuantileModel, ConformalQuantileRegressor, autologging
 from cqrspark.tracking import log_model
+from tests import servers
 from tests.tables import by_id, calibrated, ladder, shops, shops_pandas
 
 SCORE_WITHOUT_SPARK = """
@@ -33,8 +40,10 @@ def mlflow(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_a_run_is_logged_and_its_model_scores_without_spark(spark, cli, sales, tmp_path, mlflow):
     job = {"input": sales, "model": tmp_path / "m", "test_fraction": 0.2, "group_cols": "day"}
-    code, out, _ = cli("fit", mlflow_experiment="nightly", **job)
+    code, out, _ = cli("fit", mlflow_experiment="nightly", registered_model="sales", **job)
     assert code == 0
+    inputs = mlflow.pyfunc.load_model("models:/sales/1").metadata.signature.inputs
+    assert inputs.required_input_names() == ["city", "day", "id", "size", "staff"]
     (run,) = mlflow.search_runs(experiment_names=["nightly"], output_format="list")
     assert (run.data.params["coverage"], run.data.metrics["training_rows"]) == ("[0.9]", 1920)
     assert run.data.metrics["coverage_90"] == pytest.approx(0.9, abs=0.06)
@@ -116,3 +125,68 @@ def test_a_store_that_fails_replaces_no_model(spark, cli, model, tmp_path, mlflo
         assert (code, "Check mlflow_experiment" in err, "Reading" in err) == (2, True, False)
     else:
         assert (code, "Not a directory" in err) == (1, True)
+
+
+def test_a_registered_model_needs_an_experiment(cli, tmp_path):
+    code, _, err = cli("fit", input=tmp_path, model=tmp_path / "m", registered_model="sales")
+    assert (code, "registered_model needs mlflow_experiment" in err) == (2, True)
+
+
+@pytest.mark.slow
+def test_parallel_fits_keep_autologging_off_until_the_last_ends(mlflow):
+    switches = importlib.import_module("mlflow.utils.autologging_utils")
+    first, second = autologging.paused(), autologging.paused()
+    first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+    assert switches._AUTOLOGGING_GLOBALLY_DISABLED
+    second.__exit__(None, None, None)
+    assert not switches._AUTOLOGGING_GLOBALLY_DISABLED
+
+
+@pytest.mark.install
+def test_a_model_is_served_where_the_package_is_not_installed(history, model, mlflow, tmp_path):
+    settings = {"exclude_cols": "id", "learner": "linear", "distribution": True}
+    models = [model, ConformalQuantileRegressor(**settings).fit(history)]
+    folders = [mlflow.artifacts.download_artifacts(log_model(each)) for each in models]
+    uv, python = [sys.executable, "-m", "uv", "--quiet"], tmp_path / "env/bin/python"
+    subprocess.run([*uv, "venv", "--python", sys.executable, tmp_path / "env"], check=True)
+    wanted = ["-r", f"{folders[0]}/requirements.txt"]
+    subprocess.run([*uv, "pip", "install", "--python", python, *wanted], check=True)
+    environment = {**os.environ, "PATH": f"{python.parent}:/usr/bin:/bin", "PYTHONPATH": ""}
+    for module in ("cqrspark", "pyspark", "lightgbm"):
+        found = subprocess.run([python, "-c", f"import {module}"], env=environment, stderr=-3)
+        assert found.returncode
+
+    rows = shops_pandas(4).astype({"day": str}).assign(staff=[1, None, 2, 3])
+    records = json.loads(rows.to_json(orient="records", double_precision=15))
+    by_column = {name: [record[name] for record in records] for name in rows}
+    split = {"columns": [*rows], "data": [[*record.values()] for record in records]}
+    requests = {"dataframe_records": records, "dataframe_split": split}
+    requests |= {"instances": records, "inputs": by_column}
+    for folder, each in zip(folders, models, strict=True):
+        with served(folder, environment) as ask:
+            for form, body in requests.items():
+                pd.testing.assert_frame_equal(ask({form: body}), each.predict_pandas(rows))
+            if each.settings.distribution:
+                answer = ask({"instances": records, "params": {"threshold_col": "label"}})
+                expected = each.probability_above(rows, "label")["probability_above"]
+                assert [*answer["probability_above"]] == pytest.approx([*expected])
+
+
+@contextmanager
+def served(folder, environment):
+    """Yields a function that sends a request to `mlflow models serve`."""
+    port = servers.free_port()
+    command = f"mlflow models serve --env-manager local --host 127.0.0.1 --port {port} -m".split()
+
+    def ask(body):
+        url, kind = f"http://127.0.0.1:{port}/invocations", {"Content-Type": "application/json"}
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with direct.open(urllib.request.Request(url, json.dumps(body).encode(), kind)) as answer:
+            return pd.DataFrame(json.load(answer)["predictions"])
+
+    with subprocess.Popen([*command, folder], env=environment, start_new_session=True) as server:
+        try:
+            servers.wait_for(port, server)
+            yield ask
+        finally:
+            os.killpg(server.pid, signal.SIGTERM)

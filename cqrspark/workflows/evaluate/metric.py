@@ -1,0 +1,48 @@
+"""One figure of a scored table, in one pass and without its model."""
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from cqrspark.conformal.columns import bound_names
+from cqrspark.data.columns import Columns
+from cqrspark.errors import DataError
+from cqrspark.spark.aggregates import aggregate
+from cqrspark.warning import warn
+
+METRICS = ("interval_score", "coverage", "width")
+
+
+async def mean_metric(frame: DataFrame, label_col: str, level: float, metric: str) -> float:
+    """The mean of one of the `METRICS` over the labelled rows. See `IntervalEvaluator`."""
+    columns = Columns(frame)
+    label = columns.number(label_col, "label_col")
+    names = _last_bounds(columns, level)
+    lower, upper = (F.nanvl(columns.number(name, "a bound"), F.lit(None)) for name in names)
+    miss = F.greatest(lower - label, label - upper, F.lit(0.0))
+    value = {
+        "interval_score": upper - lower + 2 / (1 - level) * miss,
+        "coverage": F.when(label.between(lower, upper), 1.0).otherwise(0.0),
+        "width": upper - lower,
+    }[metric]
+    labelled = frame.where(F.abs(label) < float("inf"))  # In Spark, NaN is above every number.
+    has_bounds = lower.isNotNull() & upper.isNotNull()
+    mean, rows, judged = await aggregate(
+        labelled, F.avg(value), F.count("*"), F.count_if(has_bounds)
+    )
+    if not judged:
+        raise DataError(f"No row has both a label in {label_col!r} and an interval. Add some.")
+    if judged < rows:
+        warn(f"{rows - judged:,} of {rows:,} labelled rows have no interval. See their status.")
+    return mean
+
+
+def _last_bounds(columns: Columns, level: float) -> tuple[str, str]:
+    lower, upper = bound_names(level)
+    for name in (field.name for field in reversed(columns.fields)):
+        pair = bound_names(level, prefix=name[: -len(lower)])
+        if name.lower().endswith(lower) and pair[1] in columns:
+            return pair
+    raise DataError(
+        f"The table has no columns {lower} and {upper}. Score it first, and set the evaluator's "
+        "level to one of the model's coverage levels."
+    )
