@@ -15,6 +15,9 @@ from cqrspark.learners.communicator import Communicator
 T = TypeVar("T")
 # A caller has so many seconds to say who it is. It gives the listener's token, and then its rank.
 _GREETING_SECONDS, _TOKEN_BYTES, _NUMBER_BYTES = 5, 16, 8
+# A tree takes hundreds of exchanges, and to be woken takes longer than most of them. So a task
+# keeps looking for so many seconds before it sleeps.
+_BUSY_SECONDS = 0.002
 
 
 class SocketCommunicator(Communicator):
@@ -77,21 +80,33 @@ class SocketCommunicator(Communicator):
         unsent = {link: outgoing[i] for i, link in self._peers.items() if len(outgoing[i])}
         unread = {link: incoming[i] for i, link in self._peers.items() if len(incoming[i])}
         # All send at once, so none may block on a full buffer while the other waits to be read.
-        while unsent or unread:
-            readable, writable, _ = select.select([*unread], [*unsent], [], self._timeout)
-            if not (readable or writable):
+        patient_from = time.monotonic() + _BUSY_SECONDS
+        while True:
+            self._move(unsent, socket.socket.send)
+            self._move(unread, socket.socket.recv_into)
+            if not (unsent or unread):
+                return
+            if time.monotonic() > patient_from and not any(
+                select.select([*unread], [*unsent], [], self._timeout)
+            ):
                 link = next(iter(unread or unsent))
                 raise self._lost(link, f"was silent for worker_timeout ({self._timeout} s)")
-            for links, left, move in ((writable, unsent, "send"), (readable, unread, "recv_into")):
-                for link in links:
-                    moved = 0
-                    with suppress(OSError):
-                        moved = getattr(link, move)(left[link])
-                    if not moved:
-                        raise self._lost(link, "closed its connection")
-                    left[link] = left[link][moved:]
-                    if not len(left[link]):
-                        del left[link]
+
+    def _move(self, left: dict[socket.socket, memoryview], move: Callable[..., int]) -> None:
+        """Send or receive as much as goes without waiting, and take that off what is `left`."""
+        for link, part in [*left.items()]:
+            try:
+                moved = move(link, part)
+            except BlockingIOError:
+                continue
+            except OSError:
+                moved = 0
+            if not moved:
+                raise self._lost(link, "closed its connection")
+            if moved < len(part):
+                left[link] = part[moved:]
+            else:
+                del left[link]
 
     def _lost(self, link: socket.socket, how: str) -> WorkerError:
         peer = next(peer for peer, each in self._peers.items() if each is link)

@@ -22,6 +22,8 @@ _ROUNDS_PER_CHECK = 5
 _FEW_ROWS, _MIN_BIN_ROWS = 1000, 3
 # The bins' edges come from a sample of this many rows.
 _BINNING_ROWS = 25_000
+# A share of fewer rows gives them all to every tree, since LightGBM fails on an empty draw.
+_FEWEST_BAGGED_ROWS = 100
 
 
 class BoostingStage(NamedTuple):
@@ -189,6 +191,8 @@ class CrossBooster:
             dataset.set_weight(None if weight is None else weight[trains])
         else:  # LightGBM wants a row of every process, so this one gives one of no weight.
             dataset = subset(np.zeros(1, int)).set_label([0.0]).set_weight([0.0])
+        if self._communicator.size > 1 and trains.sum() < _FEWEST_BAGGED_ROWS:
+            params = {**params, "bagging_fraction": 1.0}
         booster = lightgbm.Booster({**self._common, **params}, dataset)
         if judges is not None and judges.any():
             booster.add_valid(subset(np.flatnonzero(judges)), "held_out")

@@ -146,6 +146,9 @@ class IdPool(NamedTuple):
 
 def out_of_fold_levels(column: np.ndarray, residual: np.ndarray, folds: np.ndarray) -> np.ndarray:
     """Each row's id's level in the other folds, (rows,), or 0 if the id is in none of them."""
-    totals = IdSums.of(column, residual)
-    sums = totals.out_of_fold(totals.places(column), residual, folds)
-    return IdPool.of(totals).estimates(sums)[0]
+    places, ids = pd.factorize(ids_in(column), sort=True)
+    cells = places * FOLDS + folds
+    own = _sums(cells, _powers(residual), len(ids) * FOLDS).reshape(3, len(ids), FOLDS)
+    totals = IdSums(ids, own.sum(axis=2))
+    others = (totals.sums[:, :, None] - own).reshape(3, -1)
+    return IdPool.of(totals).estimates(np.where(others[0] > 0, others, 0))[0][cells]

@@ -30,6 +30,8 @@ from cqrspark.workflows.rows.labelled import LabelledRows
 _MAX_BROADCAST_HASHES = 2_000_000
 # A row's copies are numbered so many at a time, so that a billion need no array of that length.
 _COPIES_PER_CHUNK = 100_000
+# Fewer rows than these do not repay the start of a task.
+_ROWS_PER_TASK = 50_000
 _NO_ROWS = RowChecksum(0, 0)
 
 
@@ -80,17 +82,22 @@ async def cut_rows(
             rows.every.select("hash", "time" if by_time else "key", F.lit(1).alias("copies"))
         )
     copies, is_usable = F.col("copies"), F.col("hash").isNotNull()
-    figures = *RowChecksum.columns(copies), F.sum(copies), F.count_if(is_usable & (copies > 1))
-    (*sums, total, repeated), most = await together(aggregate(census, *figures), cap)
+    is_repeated = is_usable & (copies > 1)
+    figures = (
+        *RowChecksum.columns(copies),
+        F.sum(copies),
+        F.count_if(is_repeated),
+        F.sum(F.when(is_repeated, copies)),
+    )
+    (*sums, total, repeated, twins), most = await together(aggregate(census, *figures), cap)
     usable = RowChecksum.read(*sums)
 
     # `light` has only the positions, and `full` has every column beside them.
     light = census.where(is_usable)
     if by_row:
+        light = _in_few_tasks(light, usable.rows)
         light = _by_copy(_each_copy(light) if repeated else _only_copy(light), seed)
-        full = _by_copy(
-            _numbered(rows.usable, census.where(is_usable & (copies > 1)), repeated), seed
-        )
+        full = _by_copy(_numbered(rows.usable, census.where(is_repeated), repeated, twins), seed)
     else:
         position = F.col("time") if by_time else _draw(seed, "key")
         light, full = (frame.withColumn("position", position) for frame in (light, rows.usable))
@@ -135,8 +142,11 @@ def _by_copy(frame: DataFrame, seed: int) -> DataFrame:
     return frame.withColumn("position", _draw(seed, "hash", "copy")).drop("copy", "copies")
 
 
-def _numbered(rows: DataFrame, repeats: DataFrame, repeated: int) -> DataFrame:
-    """The rows with their copy numbers. Features are shuffled only for rows that have copies."""
+def _numbered(rows: DataFrame, repeats: DataFrame, repeated: int, copies: int) -> DataFrame:
+    """The rows with their copy numbers. Features are shuffled only for rows that have copies.
+
+    `repeats` has the hashes of those. There are so many `repeated` hashes, of so many `copies`.
+    """
 
     def numbered(frame: DataFrame) -> DataFrame:
         return _each_copy(frame.groupBy(*frame.columns).agg(F.count("*").alias("copies")))
@@ -148,7 +158,13 @@ def _numbered(rows: DataFrame, repeats: DataFrame, repeated: int) -> DataFrame:
     hashes = F.broadcast(repeats.select("hash"))
     rows = rows.withColumn("hash", opaque(F.col("hash")))
     singles = _only_copy(rows.join(hashes, "hash", "anti"))
-    return singles.unionByName(numbered(rows.join(hashes, "hash", "semi")))
+    twins = numbered(rows.join(hashes, "hash", "semi"))
+    return singles.unionByName(_in_few_tasks(twins, copies))
+
+
+def _in_few_tasks(frame: DataFrame, rows: int) -> DataFrame:
+    """A frame just after a shuffle. Spark does not join small partitions if a cache reads them."""
+    return frame.coalesce(1 + rows // _ROWS_PER_TASK)
 
 
 def _only_copy(frame: DataFrame) -> DataFrame:
