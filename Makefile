@@ -116,7 +116,7 @@ $(ON_PYTHON_3_12): | .tools/python-3.12
 .tools/minio-server .tools/python-3.12:
 	micromamba create --quiet --yes --channel conda-forge --prefix $(CURDIR)/$@ $(subst -3,=3,$(@F))
 
-# As docs/deployment.md packs it.
+# As docs/guides/deploying.md packs it.
 .tools/env.tar.gz: setup.py $(shell find cqrspark -name '*.py') | .venv/.test
 	$(UV) venv --allow-existing --python $(PYTHON) .tools/env
 	$(UV) pip install --python .tools/env --reinstall-package cqrspark . 'pandas<3' venv-pack

@@ -3,7 +3,7 @@
 python -m benchmarks.later_rows FOLDER [--tables seoul,metro] [--split] [--as-series]
 
 The folder holds seoul, metro, homes and flights as Parquet, sorted by the time `t` and
-with the label `y`. docs/later_rows.md names their sources.
+with the label `y`. docs/benchmarks.md names their sources.
 """
 
 import argparse

@@ -3,7 +3,7 @@
     python -m benchmarks.same_results FOLDER BEFORE          # at the commit before the change
     python -m benchmarks.same_results FOLDER AFTER BEFORE    # after it; exits with 1 if any differs
 
-FOLDER holds `timed/` and `series/`, as docs/series.md names them. Each case fits a model,
+FOLDER holds `timed/` and `series/`, as docs/benchmarks.md names them. Each case fits a model,
 scores later rows, evaluates them and recalibrates. Only the public interface is used, so the
 script also runs on earlier commits.
 """

@@ -3,8 +3,8 @@
 python -m benchmarks.series FOLDER [--tables tourism,m5] [--earlier]
 
 The folder holds timed/retail.parquet, and under series/ the files m5.parquet, tourism.parquet and
-IfSG_Influenzafaelle.tsv. docs/series.md names their sources. `--earlier` moves every origin back,
-to the windows on which the design was chosen.
+IfSG_Influenzafaelle.tsv. docs/benchmarks.md names their sources. `--earlier` moves every origin
+back, to the windows on which the design was chosen.
 """
 
 import argparse

@@ -24,15 +24,16 @@ ConformalQuantileRegressor().fit(get_spark().read.parquet(sys.argv[1]))
 """
 
 
-def _release(folder: Path) -> Path:
+def versions_in(folder: Path) -> dict[str, Path]:
+    """Where each version's code lies. The release is unpacked into `folder`."""
     if not (place := folder / RELEASE).exists():
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=_ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(place, filter="data")
-    return place
+    return {"today": _ROOT, RELEASE: place}
 
 
-def _python(code: Path, folder: Path, *arguments: object) -> str:
+def python_with(code: Path, folder: Path, *arguments: object) -> str:
     command, environment = [sys.executable, *map(str, arguments)], {"PYTHONPATH": str(code)}
     return subprocess.check_output(command, cwd=folder, env=os.environ | environment, text=True)
 
@@ -40,21 +41,22 @@ def _python(code: Path, folder: Path, *arguments: object) -> str:
 def wide_fit(folder: Path, runs: int) -> Iterator[Result]:
     with get_spark() as spark:
         table = simulated_table(spark, folder, 100_000, 500).inputFiles()[0].rpartition("/")[0]
-    versions = {"today": _ROOT, RELEASE: _release(folder)}
+    versions = versions_in(folder)
     work = {
-        n: partial(_python, code, folder, "-c", _WIDE_FIT, table) for n, code in versions.items()
+        n: partial(python_with, code, folder, "-c", _WIDE_FIT, table)
+        for n, code in versions.items()
     }
     yield ratio("a fit on 100,000 rows of 500 features", medians(work, runs), "today", RELEASE)
 
 
 def demo(folder: Path, runs: int) -> Iterator[Result]:
-    versions = {"today": _ROOT, RELEASE: _release(folder)}
+    versions = versions_in(folder)
 
     def run(code: Path) -> None:
         with tempfile.TemporaryDirectory(dir=folder) as own:
             Path(own, "out").mkdir()
             shutil.copy(_ROOT / "out/flights.csv.zip", Path(own, "out"))
-            _python(code, Path(own), "-m", "cqrspark", "run", code / "conf/flights.yaml")
+            python_with(code, Path(own), "-m", "cqrspark", "run", code / "conf/flights.yaml")
 
     seconds = medians({name: partial(run, code) for name, code in versions.items()}, runs)
     yield ratio("make demo", seconds, "today", RELEASE)

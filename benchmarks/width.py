@@ -20,7 +20,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, help="holds bike.parquet and the rest")
     parser.add_argument("--output", type=Path, default=Path("out/width"))
     parser.add_argument("--splits", type=int, default=10)
-    parser.add_argument("--short-splits", type=int, default=3, help="paper's learners, simulation")
+    parser.add_argument("--short-splits", type=int, default=3, help="of the slower studies")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     arguments = parser.parse_args()
 

@@ -7,16 +7,16 @@ import pandas as pd
 
 from benchmarks.simulation import ORACLE_WIDTH
 from benchmarks.tables import markdown
-from benchmarks.width_trials import PAPER
+from benchmarks.width_trials import PAPER, SIMULATED
 from cqrspark.report.drawing import GREY, drawing, picture
 
 METHODS = ["cqr", "cqr-r", "cqr-m"]
 
 
 def report(results: pd.DataFrame, output: Path) -> str:
-    simulated = results[results["study"] == "simulation"].astype({"table": int})
+    simulated = results[~results["table"].isin(PAPER)].astype({"table": int})
     (output / "simulation.png").write_bytes(_plot(simulated))
-    real = results[results["study"] != "simulation"].copy()
+    real = results[results["table"].isin(PAPER)].copy()
     for measure in ("width", "interval_score"):
         real[measure] /= real["mean_abs_label"]
     measures = ["coverage", "width", "interval_score", "worst_quintile"]
@@ -53,8 +53,8 @@ def report(results: pd.DataFrame, output: Path) -> str:
         for method in METHODS
     }
     papers_own.update({f"paper {method}": paper[method] for method in METHODS})
-    by_rows = simulated[simulated["method"] == "cqr"].groupby("table")[["width", "coverage"]].mean()
-    by_rows["ratio to the oracle"] = by_rows["width"] / ORACLE_WIDTH
+    by_rows = simulated.pivot_table("width", "table", ["study", "method"]) / ORACLE_WIDTH
+    by_rows.columns = [" ".join(names) for names in by_rows.columns]
 
     sections = {
         "Defaults": _with_mean_ratio(pd.DataFrame(defaults)),
@@ -63,7 +63,7 @@ def report(results: pd.DataFrame, output: Path) -> str:
         "Their coverage": markdown(
             means.loc[["paper forest", "paper network"], "coverage"].unstack()
         ),
-        "Simulation": markdown(by_rows.rename_axis("rows")),
+        "Simulation, over the oracle's width": markdown(by_rows.rename_axis("rows")),
     }
     return "\n\n".join(f"## {title}\n\n{table}" for title, table in sections.items())
 
@@ -74,16 +74,20 @@ def _with_mean_ratio(table: pd.DataFrame) -> str:
 
 
 def _plot(simulated: pd.DataFrame) -> bytes:
-    with drawing(9, 3.4) as figure:
-        panels = zip(figure.subplots(1, 2), ("width", "coverage"), (ORACLE_WIDTH, 0.9), strict=True)
-        for axes, measure, ideal in panels:
-            for i, method in enumerate(METHODS):
-                runs = simulated[simulated["method"] == method].groupby("table")[measure]
-                rows = runs.mean().index * 1.05 ** (i - 1)
-                axes.errorbar(rows, runs.mean(), runs.std(), marker="o", markersize=4, label=method)
-            axes.axhline(ideal, color=GREY, linestyle="--", label="oracle")
-            sizes = sorted(simulated["table"].unique())
-            axes.set(xscale="log", xlabel="labelled rows", ylabel=measure)
-            axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
+    sizes = sorted(simulated["table"].unique())
+    with drawing(10, 5) as figure:
+        panels = figure.subplots(2, len(SIMULATED), sharex=True, sharey="row")
+        for row, measure, ideal in zip(
+            panels, ("width", "coverage"), (ORACLE_WIDTH, 0.9), strict=True
+        ):
+            for axes, study in zip(row, SIMULATED, strict=True):
+                own = simulated[simulated["study"] == study]
+                means = own.pivot_table(measure, "table", "method")[METHODS]
+                axes.plot(means, marker="o", markersize=4, label=METHODS)
+                axes.axhline(ideal, color=GREY, linestyle="--", label="oracle")
+                axes.set_xscale("log")
+                axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
+                axes.set(**{"title": study} if measure == "width" else {"xlabel": "labelled rows"})
+            row[0].set_ylabel(measure)
         figure.axes[0].legend()
         return picture(figure, "png")

@@ -53,8 +53,9 @@ STUDIES = {
     "auto": Settings(learner="auto", tune="width"),
     "paper forest": Settings(learner="forest", learner_params=PAPER_FOREST, tune="coverage"),
     "paper network": Settings(learner="network", learner_params=PAPER_NETWORK, tune="coverage"),
-    "simulation": Settings(),
 }
+# These run on the paper's simulation too, whose "table" is a number of rows.
+SIMULATED = ("default", "paper forest", "paper network")
 
 
 class Job(NamedTuple):
@@ -65,18 +66,19 @@ class Job(NamedTuple):
 
 def jobs(splits: int, short_splits: int) -> list[Job]:
     """Split by split, so that an interrupted run has already touched every table."""
-    found = []
-    for split in range(splits):
-        found += [Job(s, table, split) for s in ("auto", "default", "mapie") for table in PAPER]
-    for split in range(short_splits):
-        found += [Job("simulation", str(rows), split) for rows in SIMULATED_ROWS]
-        found += [Job(s, t, split) for s in ("paper forest", "paper network") for t in PAPER]
-    return found
+    found = [
+        Job(study, table, split)
+        for split in range(max(splits, short_splits))
+        for study in STUDIES
+        if split < (splits if study in ("default", "mapie") else short_splits)
+        for table in (*PAPER, *(map(str, SIMULATED_ROWS) if study in SIMULATED else ()))
+    ]
+    return [job for job in found if job.table in PAPER or job.split < short_splits]
 
 
 def run(job: Job, data: Path) -> list[dict[str, Any]]:
     test_fraction = 0.2
-    if job.study == "simulation":
+    if job.table not in PAPER:
         rows = int(job.table) + SIMULATED_TEST_ROWS
         features, label = simulate(rows, 100, seed=job.split)
         test_fraction = (SIMULATED_TEST_ROWS + 0.5) / rows

@@ -1,5 +1,5 @@
 # Train the network on the whole training part, on the executors' GPUs.
-# This is untested on a physical GPU: see docs/learners.md.
+# This is untested on a physical GPU: see docs/reference/learners.md.
 #
 #   spark-submit \
 #     --conf spark.dynamicAllocation.enabled=false \

@@ -1,7 +1,7 @@
 # The whole night: judge the earlier intervals, recalibrate or refit, and score the day ahead.
 #   cqrspark nightly conf/nightly.yaml
 #   spark-submit jobs/nightly.py conf/nightly.yaml --as-of 2026-01-31
-# The first night fits the model. Any night can be run again. docs/nightly.md has the rules.
+# The first night fits the model. Any night can be run again. docs/reference/nightly.md has the rules.
 
 input: main.sales.orders            # a catalog table; a path works too
 label_col: minutes

@@ -281,7 +281,6 @@ class ConformalQuantileModel(SettingParams, Model, SavedStage):
         """
         if isinstance(frame, pd.DataFrame):
             return pandas_totals(self._contents, frame)
-        refuse_stream(frame)
         return totals(frame, self._contents, self._handle)
 
     def unreadable(self, frame: DataFrame) -> dict[str, int]:
@@ -302,8 +301,8 @@ class ConformalQuantileModel(SettingParams, Model, SavedStage):
 
         Returns:
             A row for each `feature`, which says whether it is `flagged`, and in words what `moved`.
-            docs/drift.md has the other columns. A model without a profile of its training rows
-            warns and gives an empty table.
+            docs/reference/drift.md has the other columns. A model without a profile of its
+            training rows warns and gives an empty table.
         """
         rows, _ = frame_and_facts(frame)
         with described(rows, "drift"):
@@ -351,7 +350,7 @@ class ConformalQuantileModel(SettingParams, Model, SavedStage):
         """Return a model with the same learner, and with corrections from recent labelled rows.
 
         Rows that are recognized as having trained the learner are left out. Series take in new
-        and corrected labels. See docs/monitoring.md.
+        and corrected labels. See docs/reference/monitoring.md.
 
         Args:
             recent: A Spark DataFrame, or what `lake.read_table` returns.

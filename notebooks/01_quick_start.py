@@ -2,7 +2,7 @@
 # MAGIC %md
 # MAGIC # Quick start
 # MAGIC Fit, score and check prediction intervals for delivery times. On Databricks, first install
-# MAGIC the wheel, as docs/deployment.md shows. Locally, run this file with Python.
+# MAGIC the wheel, as docs/guides/deploying.md shows. Locally, run this file with Python.
 
 # COMMAND ----------
 

@@ -15,7 +15,7 @@ from cqrspark import lake, learners, tracking
 from tests.servers import ROOT
 
 PACKAGE = ROOT / "cqrspark"
-# A module may import its own layer and those before it. docs/internals.md lists the same order.
+# A module may import its own layer and those before it. The order is docs/reference/internals.md's.
 LAYERS = [
     {
         "version",

@@ -171,6 +171,8 @@ def test_shipped_settings_load(file):
 
 
 def test_every_setting_is_documented():
-    documented = set(re.findall(r"`(\w+)`", "".join(p.read_text() for p in ROOT.glob("docs/*.md"))))
+    documented = set(
+        re.findall(r"`(\w+)`", "".join(p.read_text() for p in ROOT.glob("docs/**/*.md")))
+    )
     options = [name for kind in SINGLE_LEARNERS.values() for name in kind.__dataclass_fields__]
     assert {*NAMES, *CsvOptions.names(), *options} - documented == set()

@@ -33,7 +33,7 @@ _REFUSED = {
 def nightly(**settings: Any) -> NightResult:
     """Run one night: judge earlier intervals, recalibrate or refit, and score the rows ahead.
 
-    With no model yet it fits one. It can be killed or run twice. docs/nightly.md has the rules.
+    With no model yet it fits one. It can be killed or run twice. See docs/reference/nightly.md.
 
         night = cqrspark.nightly(
             input="main.sales.orders", label_col="minutes", time_col="day", horizon="1 day",

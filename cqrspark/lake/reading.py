@@ -62,8 +62,8 @@ def refuse_stream(frame: DataFrame) -> None:
     """Raise `DataError` for a streaming DataFrame, whose rows cannot be counted or read twice."""
     if getattr(frame, "isStreaming", False) is True:
         raise DataError(
-            "This is a stream, and only transform and probability_above take one. Read the table "
-            "with spark.read, or make this call for each batch inside foreachBatch."
+            "This is a stream, and this call needs all the rows at once. Read the table with "
+            "spark.read, or make the call for each batch inside foreachBatch."
         )
 
 
@@ -77,7 +77,7 @@ def read_table(
     kinds: Mapping[str, str] | None = None,
     used_by: ColumnUser | None = None,
 ) -> Source:
-    """Read a path or a catalog table. docs/tables.md has the details.
+    """Read a path or a catalog table. docs/reference/tables.md has the details.
 
     A Delta or Iceberg table is pinned to one snapshot, so that every pass sees the same rows. A
     table that cannot be pinned is read as it stands, with a warning.

@@ -38,7 +38,7 @@ class Report:
     label's unit.
 
     Attributes:
-        table: A row for each level and slice. docs/monitoring.md has the columns.
+        table: A row for each level and slice. docs/reference/monitoring.md has the columns.
         gate: The tolerance, the false alarm rate and the period that were used.
         label_col: The label's name.
         model_id: The `id` of the model that was asked to evaluate.
@@ -55,8 +55,8 @@ class Report:
         drift: The table of `model.drift`. It is empty if the rows lack the features.
         coverage_kind: What the model claims of its coverage, or "" if that is exact.
         backtest: The fit's backtest, with a row for each level and window.
-        decisions: The figures of one-sided bounds, the distribution and totals. docs/decisions.md
-            has the keys.
+        decisions: The figures of one-sided bounds, the distribution and totals.
+            docs/reference/decisions.md has the keys.
         weight_col: The column by which the figures are weighted, if any.
         warnings: What the model's fit and its latest recalibration warned of.
         seen_share: The share of the rows that a recalibration or the series have taken in.

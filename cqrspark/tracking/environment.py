@@ -18,10 +18,14 @@ def with_environment(
 ) -> dict[str, Any]:
     """`log_model`'s options, with a copy of the package that is made in `folder`.
 
-    The libraries are pinned to their versions here, unless the options bring their own list.
+    The libraries are pinned to their versions here. The options may replace them, and the copy.
     """
-    _copy_sources(resources.files("cqrspark"), folder / "cqrspark")
-    chosen = {**options, "code_paths": [*(options.get("code_paths") or ()), f"{folder}/cqrspark"]}
+    chosen = dict(options)
+    name = "code_path" if options.get("code_path") else "code_paths"  # MLflow 2 has both.
+    paths = [*(options.get(name) or ())]
+    if not (options.get("infer_code_paths") or any(Path(p).name == "cqrspark" for p in paths)):
+        _copy_sources(resources.files("cqrspark"), folder / "cqrspark")
+        chosen[name] = [*paths, str(folder / "cqrspark")]
     if not (options.get("pip_requirements") or options.get("conda_env")):
         names = _TO_SCORE + _FOR_OWN_LEARNER * (model.settings.learner == CUSTOM)
         extra = chosen.pop("extra_pip_requirements", None) or []

@@ -18,8 +18,6 @@ _PARAMS = (
     ("threshold_col", "string", ""),
     ("totals", "boolean", False),
 )
-# Where MLflow needs a type for each input, these kinds of feature have one. The others are text.
-_TYPES = {"number": "double", "date": "datetime", "timestamp": "datetime"}
 
 
 def signature_of(model: ModelContents, options: Mapping[str, Any]) -> Any:
@@ -58,9 +56,7 @@ def _inputs(model: ModelContents, options: Mapping[str, Any]) -> Any:
     first = rows[0] if isinstance(rows, list) and rows else rows
     shown = [*first] if isinstance(first, pd.DataFrame | Mapping) else []
     if not hasattr(schema, "AnyType"):  # MLflow has it from 2.19 on.
-        types = {f.name: _TYPES.get(f.kind, "string") for f in features}
-        typed = [ColSpec(types.get(name, "string"), name) for name in model.input_cols]
-        return infer_signature(rows).inputs if shown else Schema(typed) if is_registered else None
+        return infer_signature(rows).inputs if shown else None
 
     # A struct may come whole, or as a column for each field.
     needed = {f.name.lower() for f in features if not f.parent}

@@ -179,7 +179,7 @@ FORMAT_1 = Path(__file__).with_name("format_1")
 
 
 def test_format_1_opens_and_scores_as_it_did():
-    """The file holds every built-in learner. Never regenerate it: see docs/internals.md."""
+    """The file holds every built-in learner. Never remake it: see docs/reference/internals.md."""
     fitted = model_format.loads((FORMAT_1 / "model.json").read_bytes(), "format 1")
     expected = pd.read_csv(
         FORMAT_1 / "scored.csv", parse_dates=["day"], float_precision="round_trip"

@@ -27,6 +27,7 @@ from tests import servers
 from tests.platforms import object_store
 from tests.platforms.object_store import ACCESS_KEY, BUCKET, SECRET_KEY
 from tests.tables import calibrated, ladder
+from tests.workflows.nightly import shop
 
 pytestmark = pytest.mark.s3
 KINDS = ["parquet", "delta", "iceberg"]
@@ -308,3 +309,16 @@ def test_on_databricks_a_store_that_only_spark_may_reach(spark, model, home, mon
     for rows in (3, 5):
         write_table(spark.range(rows), f"{home}/out", format="delta", mode="overwrite")
     assert ids(spark, f"{home}/out") == OLD
+
+
+def test_nights_keep_versions_and_go_on_after_a_rollback(spark, cli, home):
+    job = shop.Job(spark, home, shop.orders(days=24), "delta", keep_models=2, **shop.UNTRAINED)
+    ids = [job.night(as_of).model_id for as_of in (20, 21, 22)]
+    assert ConformalQuantileModel.versions(f"{home}/model") == ids[1:]
+    results = job.results()
+    job.night(22)
+    assert job.results() == results
+    assert cli("rollback", model=f"{home}/model")[0] == 0
+    assert job.live.id == ids[1]
+    assert job.night(23).passed
+    assert job.table("output").groupby("as_of").size().tolist() == [100] * 4

@@ -67,7 +67,7 @@ def test_the_batches_of_a_stream_share_one_broadcast(stream, model, tmp_path, mo
 
 def test_what_needs_all_the_rows_refuses_a_stream(stream, model, tmp_path):
     calls = ConformalQuantileRegressor().fit, model.evaluate, model.recalibrate, model.drift
-    for call in (*calls, model.totals, lambda rows: write_table(rows, tmp_path / "out")):
+    for call in (*calls, lambda rows: write_table(rows, tmp_path / "out")):
         with pytest.raises(DataError, match=r"This is a stream.*foreachBatch"):
             call(stream)
 

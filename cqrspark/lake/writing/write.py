@@ -41,7 +41,7 @@ def write_table(
 ) -> None:
     """Write `frame` to a path or a catalog table. A write that fails loses no earlier row.
 
-    docs/tables.md says what a table keeps, and what happens after each kind of fault.
+    docs/reference/tables.md says what a table keeps, and what happens after each kind of fault.
 
     Args:
         frame: The rows to write. For a merge, select only the keys and the new columns.

@@ -18,6 +18,7 @@ from cqrspark.errors import CqrSparkError, SettingsError, WorkerError, first_lin
 from cqrspark.learners.communicator import Communicator
 from cqrspark.learners.interface import TrainingSet
 from cqrspark.learners.network.barrier import TorchCommunicator
+from cqrspark.learners.shares import sample_of_all
 from cqrspark.learners.sockets import SocketCommunicator
 from cqrspark.settings import Settings
 from cqrspark.spark import compat, shipping
@@ -34,8 +35,8 @@ from cqrspark.workflows.train.model import FrozenHyperparameters, train_model
 from cqrspark.workflows.train.preprocessing import Preprocessing, training_columns, training_schema
 from cqrspark.workflows.train.trainer import FoldModel, kept_fingerprints, sums_of_part
 
-# A task takes about so many bytes: whatever its share, for each row, and for each value of a row.
-_TASK_BYTES, _ROW_BYTES, _CELL_BYTES = 500_000_000, 600, 40
+# A share takes about so many bytes for each row, and for each value of a row.
+_ROW_BYTES, _CELL_BYTES = 600, 40
 # A share that is so many times the mean is the keys' doing.
 _SKEWED = 1.5
 
@@ -93,7 +94,7 @@ async def _check_memory(part: Part, schema: Schema, slots: Slots) -> None:
             remedy = "The rows of one key stay in one task, so use finer key_cols"
         rows = largest
     columns = width_of(*schema.features) + len(schema.added)
-    needed = _TASK_BYTES + rows * (_ROW_BYTES + _CELL_BYTES * columns)
+    needed = rows * (_ROW_BYTES + _CELL_BYTES * columns)
     if needed > slots.memory:
         raise SettingsError(
             f"With train_on='workers', a task would hold {rows:,} rows of {columns:,} columns. "
@@ -155,21 +156,30 @@ def _train_in_stage(part: Part, job: _Job, tasks: int) -> FoldModel:
 
 def _train_share(batches: Iterable[pa.RecordBatch], empty: pa.Schema, job: _Job) -> _TaskResult:
     context, preprocessing = BarrierTaskContext.get(), job.preprocessing
-    data, checksum = _read_share(batches, empty, preprocessing, context.cpus())
-    communicator = _communicator(context, preprocessing.settings)
-    data = job.fold.sample(data, communicator.size)
+    refusal = None
     try:
+        data, checksum = _read_share(batches, empty, preprocessing, context.cpus())
+    except CqrSparkError as error:  # The other tasks would wait for this one, so they are told.
+        refusal = error
+    communicator = _communicator(context, preprocessing.settings)
+    try:
+        for each in filter(None, communicator.gather(refusal)):
+            raise each
+        data = job.fold.sample(data, communicator.size)
         untuned = train_model(data, preprocessing, job.fold, job.frozen, communicator)
         judged = int(np.isfinite(untuned.learned.out_of_fold[:, 0]).sum())
         sizes = communicator.gather((judged, len(data)))
+        # A share holds whole keys, so only a sample of them all shows what the table is like.
+        most = task_sample_rows(len(data.categories)) if job.fold.is_final else 0
+        examined = sample_of_all(untuned.data, most, communicator).data
     finally:
         communicator.close()
     weights = hashlib.sha256(json.dumps(to_plain(untuned.learned.predictor)).encode()).hexdigest()
     report = {"rank": communicator.rank, "rows": len(data), "weights": weights[:16]}
     report.update(gpu=communicator.gpu, device=communicator.device)
-    # The share with the most out-of-fold rows is a random sample, and tunes for all.
+    # The share with the most out-of-fold rows tunes for all.
     leads = communicator.rank == sizes.index(max(sizes))
-    model = FoldModel.of(untuned, preprocessing, job.fold) if leads else None
+    model = FoldModel.of(untuned, preprocessing, job.fold, examined) if leads else None
     prints = kept_fingerprints(data, preprocessing.encoding, job.remembered)
     return _TaskResult(report, checksum, prints, model)
 

@@ -38,10 +38,21 @@ class FoldModel(NamedTuple):
     fingerprints: np.ndarray = np.empty(0, np.uint64)
 
     @classmethod
-    def of(cls, untuned: UntunedModel, preprocessing: Preprocessing, fold: Fold) -> "FoldModel":
-        """Tune a trained learner for the settings' method."""
+    def of(
+        cls,
+        untuned: UntunedModel,
+        preprocessing: Preprocessing,
+        fold: Fold,
+        examined: TrainingSet | None = None,
+    ) -> "FoldModel":
+        """Tune a trained learner for the settings' method.
+
+        Args:
+            examined: The rows to take the findings from, if not the learner's own.
+        """
         bands, rule = untuned.tuned(preprocessing.rule)
-        findings = Findings.of(bands, untuned.data, preprocessing) if fold.is_final else None
+        rows = untuned.data if examined is None else examined
+        findings = Findings.of(bands, rows, preprocessing) if fold.is_final else None
         return cls(bands, rule, untuned.tune, untuned.learned.notes, findings)
 
     @property

@@ -1,6 +1,10 @@
 """A night that is killed after each of its writes, and two that run at once."""
 
+import json
 import shutil
+import signal
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -10,7 +14,8 @@ from cqrspark.workflows.nightly import publish
 from cqrspark.workflows.nightly.live_model import LiveModel
 from cqrspark.workflows.nightly.output import NightOutput
 from tests.lake.files.faulty_files import Killed
-from tests.workflows.nightly.shop import UNTRAINED, Job, orders
+from tests.servers import QUICK
+from tests.workflows.nightly.shop import UNTRAINED, Job, day, orders
 
 pytestmark = pytest.mark.slow
 WRITES = {
@@ -19,6 +24,20 @@ WRITES = {
     "history": (publish, "write_history"),
     "page": (publish, "write_documents"),
 }
+# It dies with its JVM and its lock, just after the first rename of the output's files.
+KILLED_NIGHT = """
+import json, os, signal, sys
+import cqrspark
+from cqrspark.lake.files.file_system import LocalFiles
+
+def move_and_die(files, source, target, move=LocalFiles.move):
+    move(files, source, target)
+    if "output" in target:
+        os.killpg(0, signal.SIGKILL)
+
+LocalFiles.move = move_and_die
+cqrspark.nightly(**json.loads(sys.argv[1]))
+"""
 
 
 @pytest.fixture(scope="module")
@@ -51,6 +70,14 @@ def test_a_rerun_or_the_next_night_finishes_a_killed_one(job, clean, monkeypatch
         job.night(21)
     job.night(then)
     assert job.results() == clean[1][then]
+
+
+def test_a_rerun_finishes_a_night_whose_processes_were_killed(job, clean):
+    settings = {**job.settings, "as_of": str(day(21)), "report": str(job.settings["report"])}
+    command = [sys.executable, "-c", KILLED_NIGHT, json.dumps({**settings, "spark_conf": QUICK})]
+    assert subprocess.run(command, start_new_session=True).returncode == -signal.SIGKILL
+    job.night(21)
+    assert job.results() == clean[1][21]
 
 
 def test_of_two_nights_at_once_one_is_refused(job, clean):

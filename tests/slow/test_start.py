@@ -1,4 +1,4 @@
-"""The walk-through runs, and prints what it shows."""
+"""The start page runs, and prints what it shows."""
 
 import re
 
@@ -22,12 +22,12 @@ def words_and_numbers(text):
 def test_each_step_prints_what_the_page_shows(spark, tmp_path, capsys):
     if not FLIGHTS.exists():
         pytest.skip("run make out/flights.csv.zip")
-    page = (ROOT / "docs/walkthrough.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/start.md").read_text(encoding="utf-8")
     steps, names = STEP.findall(page), {}
     assert len(steps) == page.count("```python")
     for code, shown in steps:
         code = code.replace("out/flights.csv.zip", str(FLIGHTS))
-        exec(code.replace("out/walkthrough", str(tmp_path)), names)
+        exec(code.replace("out/start", str(tmp_path)), names)
         words, numbers = words_and_numbers(capsys.readouterr().out)
         shown_words, shown_numbers = words_and_numbers(shown)
         assert words == shown_words
