@@ -159,8 +159,7 @@ async def fit(
         held_out = split.parts.held_out
         if not (read_held_out and held_out.rows):
             return model, None
-        with step(f"Evaluating on {held_out.rows:,} held-out rows"):
-            return model, await read_held_out(model, replace(rows, usable=held_out.frame))
+        return model, await read_held_out(model, replace(rows, usable=held_out.frame))
 
 
 async def _with_backtest(

@@ -36,7 +36,7 @@ from cqrspark.workflows.train.preprocessing import Preprocessing, training_colum
 from cqrspark.workflows.train.trainer import FoldModel, kept_fingerprints, sums_of_part
 
 # A share takes about so many bytes for each row, and for each value of a row.
-_ROW_BYTES, _CELL_BYTES = 600, 40
+_ROW_BYTES, _CELL_BYTES = 300, 40
 # A share that is so many times the mean is the keys' doing.
 _SKEWED = 1.5
 
