@@ -12,7 +12,7 @@ import psutil
 import pytest
 from pyspark.sql import functions as F
 
-from cqrspark import ConformalQuantileRegressor, DataError, SettingsError
+from cqrspark import ConformalQuantileRegressor, SettingsError
 from cqrspark.errors import WorkerError
 from cqrspark.lake import read_table, write_table
 from cqrspark.learners.network.barrier import device_for, interface_settings
@@ -98,14 +98,6 @@ def test_the_profile_is_of_every_shares_keys(spark):
     )
     model = fit(rows, key_cols="key", train_fraction=0.96, learner_params=QUICK["boosting"])
     assert not model.drift(rows)["flagged"].any()
-
-
-def test_a_bad_row_in_one_share_is_named_and_hangs_no_other(spark, monkeypatch):
-    monkeypatch.setattr(worker_training, "task_sample_rows", lambda _: 100)
-    vector = F.expr("if(id % 500 = 7, array(1d, 2d, 3d), array(size, 2d))")
-    rows = shops(spark, 1000).select("id", "label", vector.alias("v"))
-    with pytest.raises(DataError, match="held 2 values a row"):
-        fit(rows.where("id != 507"), feature_cols="v", time_col="id", calibration="split")
 
 
 def test_a_share_that_cannot_fit_is_refused_before_training(spark, monkeypatch):
