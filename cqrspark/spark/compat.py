@@ -92,6 +92,13 @@ def unless_in_pipeline(ask: Callable[[], T]) -> T | None:
         return None
 
 
+def without_column(frame: DataFrame, name: str) -> DataFrame:
+    """`frame.drop(name)`, which in a pipeline would look for a table before it has been made."""
+    if unless_in_pipeline(lambda: frame.sparkSession.version):
+        return frame.drop(name)
+    return frame.selectExpr(f"* EXCEPT ({name})")
+
+
 def version_option(spark: SparkSession, table_format: str | None) -> str:
     """The name of the reader's option that pins a table to one version.
 

@@ -1,9 +1,9 @@
 """MLflow: logging a model with its settings and metrics, and loading it as a pyfunc."""
 
+import inspect
 import os
 import tempfile
 from collections.abc import Mapping
-from inspect import signature
 from itertools import chain, count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -86,7 +86,8 @@ def log_model(
 
     options["signature"] = signature_of(model._contents, options)
     # MLflow 3 renamed this argument.
-    named = "name" if "name" in signature(mlflow.pyfunc.log_model).parameters else "artifact_path"
+    takes = inspect.signature(mlflow.pyfunc.log_model).parameters
+    named = "name" if "name" in takes else "artifact_path"
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, model_format.FILE_NAME)
         file.write_bytes(model_format.dumps(model._contents))

@@ -36,10 +36,18 @@ def _as_frame(rows: Any) -> pd.DataFrame:
     """A server's `instances` and `inputs` come as a list of rows, or as values by column."""
     if isinstance(rows, pd.DataFrame):
         return rows
-    if isinstance(rows, Mapping):
-        columns = {name: np.asarray(values, object).tolist() for name, values in rows.items()}
-        is_one_row = not all(isinstance(values, list) for values in columns.values())
-        return pd.DataFrame([columns] if is_one_row else columns)
-    if isinstance(rows, list | np.ndarray) and all(isinstance(row, Mapping) for row in rows):
-        return pd.DataFrame([*rows])
+    rows = _plain(rows)
+    if isinstance(rows, dict):
+        is_one_row = not all(isinstance(values, list) for values in rows.values())
+        return pd.DataFrame([rows] if is_one_row else rows)
+    if isinstance(rows, list) and all(isinstance(row, dict) for row in rows):
+        return pd.DataFrame(rows)
     raise DataError("The rows have no column names. Send each as a mapping from name to value.")
+
+
+def _plain(value: Any) -> Any:
+    """The value without NumPy's arrays, in which the server wraps even a single number."""
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    if isinstance(value, Mapping):
+        return {name: _plain(each) for name, each in value.items()}
+    return [*map(_plain, value)] if isinstance(value, list) else value

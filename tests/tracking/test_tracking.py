@@ -166,6 +166,8 @@ def test_a_model_is_served_where_the_package_is_not_installed(history, model, ml
         with served(folder, environment) as ask:
             for form, body in requests.items():
                 pd.testing.assert_frame_equal(ask({form: body}), each.predict_pandas(rows))
+            for body in (records[0], records[:1]):
+                pd.testing.assert_frame_equal(ask({"inputs": body}), each.predict_pandas(rows[:1]))
             if each.settings.distribution:
                 answer = ask({"instances": records, "params": {"threshold_col": "label"}})
                 expected = each.probability_above(rows, "label")["probability_above"]

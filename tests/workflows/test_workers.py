@@ -82,6 +82,7 @@ def test_boosting_on_workers_with_the_other_settings(spark, is_series):
     rows = products_pandas(42_000, 600).assign(id=range(42_000), day=lambda r: r["id"] // 600)
     rows = rows.assign(weight=1 + rows["x"], point=2 * rows["x"])
     settings = {"time_col": "day", "weight_col": "weight", "exclude_cols": "id"}
+    settings |= {"learner_params": {"max_rounds": 30, "learning_rate": 0.3, "num_leaves": 16}}
     settings |= {"series_cols": "product"} if is_series else {"point_col": "point"}
     history, later = frame(spark, rows[:39_000]), frame(spark, rows[39_000:])
     models = [fit(history, **settings, train_on=place) for place in ("workers", "driver")]

@@ -70,7 +70,8 @@ def appended(
             value = F.array(*map(F.lit, output.words))[value.cast("int")]
         named.append(value.alias(prefix + name))
     result = batch_column(frame.sparkSession, function, handle, inputs, types)
-    return frame.select("*", result.alias("_cqrspark")).select("*", *named).drop("_cqrspark")
+    both = frame.select("*", result.alias("_cqrspark")).select("*", *named)
+    return compat.without_column(both, "_cqrspark")
 
 
 def reading_column(spark: SparkSession, features: Sequence[Feature], texts: Batch) -> Column:
