@@ -166,7 +166,7 @@ def test_a_model_is_served_where_the_package_is_not_installed(history, model, ml
         with served(folder, environment) as ask:
             for form, body in requests.items():
                 pd.testing.assert_frame_equal(ask({form: body}), each.predict_pandas(rows))
-            for body in (records[0], records[:1]):
+            for body in ({name: records[0][name] for name in each.feature_cols}, records[:1]):
                 pd.testing.assert_frame_equal(ask({"inputs": body}), each.predict_pandas(rows[:1]))
             if each.settings.distribution:
                 answer = ask({"instances": records, "params": {"threshold_col": "label"}})
