@@ -8,6 +8,7 @@ import pandas as pd
 from cqrspark.model import ConformalQuantileModel
 from cqrspark.report.description import percent
 from cqrspark.report.history_page import render
+from cqrspark.report.html import number
 from cqrspark.workflows.nightly.plan import AS_OF, NightPlan
 from cqrspark.workflows.nightly.publish import NightOutcome
 from cqrspark.workflows.nightly.schedule import run_nights
@@ -100,8 +101,8 @@ class NightResult:
         lines += [f"  {self.reason}"] if self.reason else []
         lines += [
             f"  Earlier {percent(row.level)} intervals: coverage {row.coverage:.4f} of "
-            f"{row.rows:,} rows, mean width {row.mean_width:.4g}, interval score "
-            f"{row.interval_score:.4g}"
+            f"{row.rows:,} rows, mean width {number(row.mean_width)}, interval score "
+            f"{number(row.interval_score)}"
             for row in self.history.query("by == 'overall' and rows > 0").itertuples()
         ]
         lines += [f"  {each}" for each in self.drift if each not in " ".join(self.alerts)]

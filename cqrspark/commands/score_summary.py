@@ -14,6 +14,7 @@ from cqrspark.data.columns import Columns
 from cqrspark.data.kinds import kind_of
 from cqrspark.data.quoting import column
 from cqrspark.report.description import percent
+from cqrspark.report.html import number
 from cqrspark.settings import Settings
 from cqrspark.spark.expressions import finite
 
@@ -85,5 +86,5 @@ class Summary:
             if (width := figures.get(f"width_{i}")) is not None:
                 share = figures[f"share_{i}"]
                 covered = "" if share is None else f", coverage of the labelled rows {share:.4f}"
-                lines.append(f"  {percent(level)} intervals: mean width {width:.4g}{covered}")
+                lines.append(f"  {percent(level)} intervals: mean width {number(width)}{covered}")
         return "\n".join(lines)

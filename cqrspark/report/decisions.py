@@ -6,6 +6,7 @@ import numpy as np
 
 from cqrspark.conformal.columns import QUANTILE
 from cqrspark.report.description import percent
+from cqrspark.report.html import number
 from cqrspark.report.judgement import EffectiveRows, gate_p_values
 from cqrspark.saved.contents import ModelContents
 from cqrspark.settings import GateSettings
@@ -63,10 +64,14 @@ def sentences(figures: dict[str, Any]) -> list[str]:
     lines = [_held(f, "label", "rows") for f in figures.get("quantiles", ())]
     if "crps" in figures:
         worst = max(abs(f["observed"] - f["predicted"]) for f in figures["calibration"])
-        lines.append(f"Distribution: CRPS {figures['crps']:.4g}, calibrated to within {worst:.3f}")
+        lines.append(
+            f"Distribution: CRPS {number(figures['crps'])}, calibrated to within {worst:.3f}"
+        )
     for f in figures.get("totals", ()):
         title = f"{percent(f['level'])} totals of {f['bundles']:,} whole bundles"
-        found = f["bundles"] and f"coverage {f['coverage']:.4f}, mean width {f['mean_width']:.4g}"
+        found = (
+            f["bundles"] and f"coverage {f['coverage']:.4f}, mean width {number(f['mean_width'])}"
+        )
         lines.append(f"{title}: {found or 'not measured'}")
     of_totals = (f for f in figures.get("total_quantiles", ()) if f["bundles"])
     return lines + [_held(f, "total", "bundles") for f in of_totals]

@@ -50,6 +50,6 @@ def image(svg: bytes, title: str) -> str:
     return f'<img alt="{title}" src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}">'
 
 
-def number(value: float, spelling: str) -> str:
+def number(value: float, spelling: str = "{:.4g}") -> str:
     """Write a number by a format, but a large one in whole digits."""
     return f"{value:,.0f}" if 1e4 <= value < 1e12 else spelling.format(value)

@@ -15,6 +15,7 @@ from cqrspark.diagnostics.drift import findings as drift_findings
 from cqrspark.lake.files.documents import write_documents
 from cqrspark.report import decisions
 from cqrspark.report.description import percent
+from cqrspark.report.html import number
 from cqrspark.report.page import Page, render
 from cqrspark.report.series import DrawnSeries
 from cqrspark.settings import GateSettings
@@ -241,8 +242,8 @@ class Report:
     def __repr__(self) -> str:
         lines = [
             f"{percent(level)} intervals: coverage {f['coverage']:.4f} ({f['coverage_low']:.4f} to "
-            f"{f['coverage_high']:.4f}), mean width {f['mean_width']:.4g}, "
-            f"interval score {f['interval_score']:.4g}"
+            f"{f['coverage_high']:.4f}), mean width {number(f['mean_width'])}, "
+            f"interval score {number(f['interval_score'])}"
             for level, f in self.overall.items()
         ]
         lines += decisions.sentences(self.decisions)

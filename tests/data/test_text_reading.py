@@ -61,6 +61,7 @@ def test_numbers_in_text(pattern, later, number):
         [f"{n}{chr(65 + n % 26)}{chr(65 + n % 7)}" for n in range(100, 300)],
         [f"SKU-{n}" for n in range(100)],
         ["1", "2", "3"],
+        ["1Fam", "1Fam", "2fmCon", "Duplex", "Twnhs"],
     ],
 )
 def test_codes_stay_categories(codes):

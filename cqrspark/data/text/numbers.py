@@ -85,6 +85,9 @@ class NumberText(ParsedText):
             return None
         if read_rows < _LEAST_KNOWN_UNITS * weights[~np.isnan(numbers)].sum():
             return None
+        # One word may stand for a missing number. Several, among few values, are names like 1Fam.
+        if counts.distinct <= FEW_CATEGORIES and len(units.filter(np.isnan(numbers)).unique()) > 1:
+            return None
         if (numbers[read] % 1 == 0).all() and vocabulary[0] == "":
             is_serial = counts.id_like and np.ptp(numbers[read]) < _SERIAL_RANGE * counts.whole_rows
             if is_serial or counts.distinct <= FEW_CATEGORIES:

@@ -17,6 +17,7 @@ from cqrspark.diagnostics.drift.findings import sentences
 from cqrspark.errors import DataError, TooFewRowsError, first_line
 from cqrspark.progress import step
 from cqrspark.redaction import redact
+from cqrspark.report.html import number
 from cqrspark.saved.contents import ModelContents
 from cqrspark.saved.model_format import model_id
 from cqrspark.saved.nightly_state import LearnerAge, NightEntry, NightlyState, NightRecord, Period
@@ -179,8 +180,8 @@ class Night:
         if found:
             self._note(scores=(found.new, found.live))
             outcome = (
-                f"On {found.rows:,} rows its backtest scored {found.new:.4g}, against the live "
-                f"model's {found.live:.4g}"
+                f"On {found.rows:,} rows its backtest scored {number(found.new)}, against the live "
+                f"model's {number(found.live)}"
             )
         if not (found and found.is_no_worse):
             self._note(refit="refused")
