@@ -21,4 +21,4 @@ def test_the_task_is_the_nightly_command_with_our_settings_file():
     arguments = parser().parse_args(JOB["tasks"][0]["python_wheel_task"]["parameters"])
     assert (arguments.command, arguments.as_of) == ("nightly", "{{job.parameters.as_of}}")
     file = arguments.file.replace("${workspace.file_path}", str(ROOT))
-    assert Job.load("fit", [file], [], {}, is_nightly=True).io.history
+    assert Job.load("nightly", [file], [], {}).io.history
