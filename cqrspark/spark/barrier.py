@@ -47,9 +47,7 @@ def reserve_slots(spark: SparkSession, wanted: int | None, timeout: int) -> Slot
         )
     deadline = time.monotonic() + timeout
     if (slots := compat.task_slots(spark)) is None:
-        if found := _probe(spark, tasks := wanted or _CONNECT_TASKS, timeout):
-            return found
-        raise _too_few_slots(tasks, f"gave none within worker_timeout ({timeout} s)")
+        return _probe(spark, wanted or _CONNECT_TASKS, timeout)
     can_grow = not runtime.conf(spark, "spark.master").startswith("local[")
     while slots < (wanted or 1):
         if time.monotonic() > deadline or not can_grow:
@@ -58,8 +56,10 @@ def reserve_slots(spark: SparkSession, wanted: int | None, timeout: int) -> Slot
         slots = compat.task_slots(spark) or 0
     has_gpus = runtime.conf(spark, "spark.task.resource.gpu.amount")
     tasks = wanted or (slots if has_gpus else min(slots, _MAX_CPU_TASKS))
-    # If other jobs hold the slots, training waits its turn, and its memory goes unchecked.
-    return _probe(spark, tasks, timeout) or Slots(tasks, sys.maxsize)
+    try:
+        return _probe(spark, tasks, timeout)
+    except SettingsError:  # The slots exist, so training waits its turn with its memory unchecked.
+        return Slots(tasks, sys.maxsize)
 
 
 def task_hosts(context: BarrierTaskContext) -> list[str]:
@@ -83,8 +83,8 @@ def _report_memory(_: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     yield pa.RecordBatch.from_pydict({"memory": [free]})
 
 
-def _probe(spark: SparkSession, tasks: int, timeout: int) -> Slots | None:
-    """Run a barrier stage of so many tasks that report their memory. None says that none ran.
+def _probe(spark: SparkSession, tasks: int, timeout: int) -> Slots:
+    """Run a barrier stage of so many tasks that report their memory, or raise `SettingsError`.
 
     Connect cannot count slots, and Spark itself would wait ten minutes for them.
     """
@@ -104,6 +104,6 @@ def _probe(spark: SparkSession, tasks: int, timeout: int) -> Slots | None:
         return Slots(tasks, outcome.result(timeout))
     except futures.TimeoutError:
         runtime.cancel_jobs(spark, tag)
-        return None
+        raise _too_few_slots(tasks, f"gave none within worker_timeout ({timeout} s)") from None
     except Exception as error:
         raise _too_few_slots(tasks, f"refused them ({first_line(error)})") from error

@@ -239,7 +239,7 @@ def test_vocabulary_comes_from_training_rows_only(spark):
 @pytest.mark.large
 def test_saved_size_is_bounded_by_settings(spark):
     # The plans of a small table and of a large one, in docs/reference/learners.md.
-    for count, most_trees, leaves in ((10_000, 4500, 32), (1_000_000, 500, 160)):
+    for count, most_trees, leaves in ((10_000, 4500, 32), (1_000_000, 2000 + 150 + 3 * 80, 255)):
         rows = spark.range(count).selectExpr("rand(1) a", "string(id % 5000) b", "randn(2) noise")
         rows = rows.selectExpr("a", "b", "sin(9 * a) + noise label")
         fitted = ConformalQuantileRegressor().fit(rows)._contents

@@ -143,18 +143,20 @@ def test_a_task_uses_the_gpu_that_spark_gave_it(gpu, visible, devices, expected)
     assert device_for(gpu, visible, devices) == expected
 
 
-def training_processes():
-    """Python workers of this test's own cluster that are connected to each other."""
-    links = {}
+def connections():
+    """The two ends of each connection of this test's own Python workers, with its process."""
+    found = {}
     for child in psutil.Process().children(recursive=True):
         with suppress(psutil.Error):
             if "python" in child.name():
-                links[child] = {(each.laddr, each.raddr) for each in child.net_connections()}
-    return [
-        child
-        for child, own in links.items()
-        if any((b, a) in links[other] for a, b in own for other in links if other != child)
-    ]
+                found |= {(each.laddr, each.raddr): child for each in child.net_connections()}
+    return found
+
+
+def training_processes(earlier):
+    """The workers that have connected to each other since the `earlier` connections."""
+    new = {ends: child for ends, child in connections().items() if ends not in earlier}
+    return [*{child for ends, child in new.items() if new.get(ends[::-1], child) != child}]
 
 
 @pytest.mark.cluster
@@ -165,13 +167,13 @@ def test_a_lost_worker_gives_a_clear_error(spark, learner):
         "boosting": {"max_rounds": 10_000, "learning_rate": 1e-4},
     }
     settings = {"learner": learner, "learner_params": endless[learner], "worker_timeout": 20}
+    earlier = connections()
     with ThreadPoolExecutor() as pool:
         attempt = pool.submit(
             fit, shops(spark, 35_000 if learner == "boosting" else 1000), **settings
         )
-        # Spark retries a barrier stage four times, so a worker is killed in each.
         while not attempt.done():
-            for process in training_processes()[1:2]:
+            for process in training_processes(earlier)[1:2]:
                 with suppress(psutil.Error):
                     process.kill()
             time.sleep(0.5)
