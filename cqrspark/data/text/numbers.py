@@ -86,7 +86,8 @@ class NumberText(ParsedText):
         if read_rows < _LEAST_KNOWN_UNITS * weights[~np.isnan(numbers)].sum():
             return None
         # One word may stand for a missing number. Several, among few values, are names like 1Fam.
-        if counts.distinct <= FEW_CATEGORIES and len(units.filter(np.isnan(numbers)).unique()) > 1:
+        words = units.filter(pa.array(np.isnan(numbers))).unique()
+        if counts.distinct <= FEW_CATEGORIES and len(words) > 1:
             return None
         if (numbers[read] % 1 == 0).all() and vocabulary[0] == "":
             is_serial = counts.id_like and np.ptp(numbers[read]) < _SERIAL_RANGE * counts.whole_rows
