@@ -10,13 +10,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TextIO
 
-from cqrspark.progress import Follower, followed_by, log
+from cqrspark.progress import StepListener, listening, log
 from cqrspark.redaction import redact
 
 _BAR_WIDTH, _SECONDS_PER_DRAWING = 20, 0.25
 
 
-class LiveLine(Follower):
+class LiveLine(StepListener):
     """Draws the running step with its seconds, and during a fit a bar.
 
     It uses only carriage returns and spaces, which a terminal and a notebook both understand.
@@ -35,7 +35,7 @@ class LiveLine(Follower):
         clock = threading.Thread(target=self._redraw_until_closed, daemon=True)
         clock.start()
         try:
-            with followed_by(self):
+            with listening(self):
                 yield
         finally:
             self._is_closed.set()

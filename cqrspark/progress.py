@@ -1,4 +1,4 @@
-"""The package's logger, and the timed steps that it and any followers are told of."""
+"""The package's logger, and the timed steps that it and any listeners are told of."""
 
 import logging
 import time
@@ -9,7 +9,7 @@ from contextvars import ContextVar
 log = logging.getLogger("cqrspark")
 
 
-class Follower:
+class StepListener:
     """Is told of the steps of one thread. A subclass overrides what it needs."""
 
     def started(self, title: str) -> None:
@@ -22,22 +22,22 @@ class Follower:
         """About this share of a fit is done, from 0 to 1. None says that no fit is running."""
 
 
-_followers: ContextVar[tuple[Follower, ...]] = ContextVar("followers", default=())
+_listeners: ContextVar[tuple[StepListener, ...]] = ContextVar("listeners", default=())
 
 
 @contextmanager
-def followed_by(follower: Follower) -> Iterator[None]:
-    """Tell a follower of the steps inside a block."""
-    token = _followers.set((*_followers.get(), follower))
+def listening(listener: StepListener) -> Iterator[None]:
+    """Tell a listener of the steps inside a block."""
+    token = _listeners.set((*_listeners.get(), listener))
     try:
         yield
     finally:
-        _followers.reset(token)
+        _listeners.reset(token)
 
 
-def is_followed_by(kind: type[Follower]) -> bool:
-    """Whether the caller runs inside `followed_by` for a follower of this class."""
-    return any(isinstance(each, kind) for each in _followers.get())
+def has_listener(kind: type[StepListener]) -> bool:
+    """Whether the caller runs inside `listening` for a listener of this class."""
+    return any(isinstance(each, kind) for each in _listeners.get())
 
 
 @contextmanager
@@ -51,22 +51,22 @@ def of_fit() -> Iterator[None]:
 
 
 def reached(share: float | None) -> None:
-    """See `Follower.reached`."""
-    for follower in _followers.get():
-        follower.reached(share)
+    """See `StepListener.reached`."""
+    for listener in _listeners.get():
+        listener.reached(share)
 
 
 @contextmanager
 def step(title: str) -> Iterator[None]:
     """Log the start of a block, and how many seconds it took. Both records have `is_step`."""
     log.info("%s ...", title, extra={"is_step": True})
-    start, summary, followers = time.monotonic(), None, _followers.get()
-    for follower in followers:
-        follower.started(title)
+    start, summary, listeners = time.monotonic(), None, _listeners.get()
+    for listener in listeners:
+        listener.started(title)
     try:
         yield
         summary = f"{title}: {time.monotonic() - start:.1f} s"
         log.info("%s", summary, extra={"is_step": True})
     finally:
-        for follower in followers:
-            follower.ended(summary)
+        for listener in listeners:
+            listener.ended(summary)

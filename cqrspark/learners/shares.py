@@ -50,7 +50,7 @@ def _joined(parts: list[TrainingSet]) -> TrainingSet:
     return replace(parts[0], **arrays)
 
 
-class Units(NamedTuple):
+class FoldUnits(NamedTuple):
     """What a fold has to hold whole: blocks of time, or else keys, or else single rows.
 
     Attributes:
@@ -62,7 +62,7 @@ class Units(NamedTuple):
     total: int
 
     @classmethod
-    def of(cls, data: TrainingSet, communicator: Communicator) -> "Units":
+    def of(cls, data: TrainingSet, communicator: Communicator) -> "FoldUnits":
         """`draws % n` extends `TrainingSet.folds(n)` to all the shares, and equals it for one."""
         order = np.random.default_rng(data.seed).permutation
         if data.blocks is not None:  # Every share has rows of every block.

@@ -6,14 +6,14 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
-from cqrspark.progress import Follower, followed_by, is_followed_by
+from cqrspark.progress import StepListener, has_listener, listening
 from cqrspark.redaction import redact
 from cqrspark.spark import runtime
 
 _DESCRIPTION = "spark.job.description"
 
 
-class _Descriptions(Follower):
+class _Descriptions(StepListener):
     def __init__(self, spark: SparkSession, name: str) -> None:
         self._context, self._texts = spark.sparkContext, [name]
         self._context.setLocalProperty(_DESCRIPTION, name)
@@ -44,10 +44,10 @@ def described(owner: Any, action: str) -> Iterator[None]:
         with suppress(Exception):
             if runtime.is_connect(spark):
                 stack.enter_context(runtime.tagged_jobs(spark, f"cqrspark-{action}"))
-            elif not is_followed_by(_Descriptions):
+            elif not has_listener(_Descriptions):
                 own = spark.sparkContext.getLocalProperty(_DESCRIPTION)
                 stack.callback(_put_back, spark, own)
-                stack.enter_context(followed_by(_Descriptions(spark, f"cqrspark {action}")))
+                stack.enter_context(listening(_Descriptions(spark, f"cqrspark {action}")))
         yield
 
 

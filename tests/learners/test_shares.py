@@ -14,7 +14,7 @@ from cqrspark.learners.boosting import centre, plan
 from cqrspark.learners.boosting.cross_boosting import CrossBooster
 from cqrspark.learners.boosting.stages import Boosting
 from cqrspark.learners.interface import QuantileGrid, TrainingContext, TrainingSet
-from cqrspark.learners.shares import Units, sample_of_all
+from cqrspark.learners.shares import FoldUnits, sample_of_all
 from cqrspark.learners.sockets import SocketCommunicator
 from cqrspark.storable import to_plain
 
@@ -149,6 +149,6 @@ def test_a_sample_takes_from_each_share_by_its_size():
 @pytest.mark.parametrize("unit", ["keys", "blocks"])
 def test_a_key_or_a_block_lies_in_one_fold_across_the_shares(unit):
     ids = np.arange(600) // 50 if unit == "keys" else np.arange(600) % 12
-    found = in_shares(replace(hills(600), **{unit: ids}), [100, 600], Units.of)
+    found = in_shares(replace(hills(600), **{unit: ids}), [100, 600], FoldUnits.of)
     draws = np.concatenate([units.draws for units in found])
     assert len({*zip(ids, draws, strict=True)}) == len({*draws}) == found[0].total == 12

@@ -15,7 +15,7 @@ from cqrspark.learners.boosting.plan import HUGE_ROWS, Plan
 from cqrspark.learners.boosting.side_by_side import side_by_side
 from cqrspark.learners.communicator import Communicator
 from cqrspark.learners.interface import TrainingSet
-from cqrspark.learners.shares import Units
+from cqrspark.learners.shares import FoldUnits
 
 # A model with a smaller weight in the blend than this does not repay the cost of its trees.
 _MIN_WEIGHT = 0.15
@@ -79,7 +79,7 @@ def single(
 
     With very many rows it has no folds: it leaves a sample out, and only those get a prediction.
     """
-    units = Units.of(data, communicator)
+    units = FoldUnits.of(data, communicator)
     if plan.rows >= HUGE_ROWS and units.total >= _HELD_OUT_FROM_UNITS:
         masks = [units.draws % max(_HELD_OUT_ONE_IN, plan.rows // _MOST_HELD_OUT) == 0]
     else:

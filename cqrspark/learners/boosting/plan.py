@@ -157,6 +157,9 @@ class Plan:
         most = size.rounds
         if max_rounds:
             most = max_rounds, min(max_rounds, most[1]), min(max_rounds, most[2])
+        residual_folds = FOLDS if rows < _AVERAGED_ROWS else 2
+        if is_large or grid.is_fold_model:
+            residual_folds = 1
         return cls(
             rows,
             StageParams(centre, most[0], _CENTRE_PATIENCE),
@@ -169,11 +172,7 @@ class Plan:
             size.bins,
             # A model of half the rows would lose to other learners' models of four fifths.
             centre_folds=FOLDS if grid.is_contest else size.folds,
-            residual_folds=1
-            if is_large or grid.is_fold_model
-            else FOLDS
-            if rows < _AVERAGED_ROWS
-            else 2,
+            residual_folds=residual_folds,
             is_fold_model=grid.is_fold_model,
         )
 

@@ -17,7 +17,7 @@ from cqrspark.learners.kernels.boosted import BoostedTrees
 _MIN_RESIDUAL_SIZE = 0.01
 
 
-class Residuals(NamedTuple):
+class ResidualStages(NamedTuple):
     """The fitted stages. All but the last two fields are those of `BoostedQuantiles`.
 
     Attributes:
@@ -36,7 +36,7 @@ class Residuals(NamedTuple):
 
 def fit_residuals(
     data: TrainingSet, label_floor: float, plan: Plan, grid: QuantileGrid
-) -> Residuals:
+) -> ResidualStages:
     """Learn from rows whose derived columns hold the index and the centre, both out of fold.
 
     The other two derived columns are filled in here.
@@ -65,7 +65,7 @@ def fit_residuals(
         return plan.fit(booster.with_threads(threads), target, options, weight)
 
     shifts = side_by_side(shift, [*grid.anchors], len(data), data.threads)
-    return Residuals(
+    return ResidualStages(
         spread=export([sizes.terms]),
         spread_unit=unit,
         shifts=export([stage.terms for stage in shifts]),

@@ -7,6 +7,7 @@ from cqrspark.conformal.columns import bound_names
 from cqrspark.data.columns import Columns
 from cqrspark.errors import DataError
 from cqrspark.spark.aggregates import aggregate
+from cqrspark.spark.expressions import finite, interval_score
 from cqrspark.warning import warn
 
 METRICS = ("interval_score", "coverage", "width")
@@ -18,13 +19,12 @@ async def mean_metric(frame: DataFrame, label_col: str, level: float, metric: st
     label = columns.number(label_col, "label_col")
     names = _last_bounds(columns, level)
     lower, upper = (F.nanvl(columns.number(name, "a bound"), F.lit(None)) for name in names)
-    miss = F.greatest(lower - label, label - upper, F.lit(0.0))
     value = {
-        "interval_score": upper - lower + 2 / (1 - level) * miss,
+        "interval_score": interval_score(label, lower, upper, F.lit(level)),
         "coverage": F.when(label.between(lower, upper), 1.0).otherwise(0.0),
         "width": upper - lower,
     }[metric]
-    labelled = frame.where(F.abs(label) < float("inf"))  # In Spark, NaN is above every number.
+    labelled = frame.where(finite(label))
     has_bounds = lower.isNotNull() & upper.isNotNull()
     mean, rows, judged = await aggregate(
         labelled, F.avg(value), F.count("*"), F.count_if(has_bounds)

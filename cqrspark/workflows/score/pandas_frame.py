@@ -61,10 +61,8 @@ def pandas_totals(model: ModelContents, frame: pd.DataFrame) -> pd.DataFrame:
     settings = model.settings
     keys = [pandas_column(frame, name) for name in settings.total_cols or ()]
     texts = key_from_pandas(keys).to_numpy(zero_copy_only=False)
-    bundles, batch = (
-        pd.factorize(texts)[0],
-        pandas_inputs(model, frame, settings.totals_have_groups),
-    )
+    bundles = pd.factorize(texts)[0]
+    batch = pandas_inputs(model, frame, settings.totals_have_groups)
     moments = row_moments(model, batch)
     # Rows without any of `total_cols` are no bundle, and are only counted.
     moments["mean"][texts == group_key([None] * len(keys))] = np.nan

@@ -130,7 +130,7 @@ def _train_in_stage(part: Part, job: _Job, tasks: int) -> FoldModel:
         result: _TaskResult | CqrSparkError
         try:
             result = _train_share(batches, empty, handle.value)
-        except CqrSparkError as error:  # A retry would not mend it.
+        except CqrSparkError as error:  # The driver raises it as it is, without Spark's wrapping.
             result = error
         yield pa.RecordBatch.from_pydict({"result": [pickle.dumps(result)]})
 
